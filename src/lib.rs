@@ -1,0 +1,7 @@
+//! The code behind Echo's binaries and tests. It is not a supported interface: flags, protocols, JSON and the box
+//! format are.
+//!
+//! The layers, each using only those before it: `io`, `disk`, `fs`, `replica`, `rpc`, `nfs`, `server`.
+#![doc(hidden)]
+
+pub mod io;
