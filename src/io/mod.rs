@@ -7,6 +7,7 @@ mod host;
 mod page;
 mod payload;
 mod signal;
+pub mod uring;
 
 use std::future::Future;
 use std::io::{IoSlice, Result};

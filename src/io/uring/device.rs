@@ -1,0 +1,288 @@
+//! A file or block device, read and written directly through the core's ring.
+//!
+//! - The kernel moves bytes straight to and from [`Page`]s. An operation owns its pages and the open file until the
+//!   kernel has finished with it, whatever becomes of its future.
+//! - The lock belongs to the open file, so it outlasts a killed process's last write.
+//! - A transfer that stops short is continued. Nothing that failed is tried again.
+
+use std::cell::{Cell, RefCell};
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use io_uring::{opcode, types};
+use rustix::fs::{AtFlags, OFlags, StatxFlags};
+
+use super::Core;
+use super::ring::Handler;
+use crate::io::{Device, LocalFuture, PAGE_SIZE, Page, Signal, TRANSFER_BLOCKS_MAX};
+
+const BLOCK_SIZE: u64 = PAGE_SIZE as u64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    /// Shared with other readers.
+    Read,
+    Write,
+    /// As `Write`, making an empty file if there is none.
+    Create,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("it is in use by another process, or mounted. Stop whatever has it open; `fuser -v` on it says what")]
+    InUse,
+    #[error(
+        "its file system or device cannot do direct I/O in blocks of 4 KiB. Keep boxes on a local file system such \
+         as ext4 or XFS, or on a block device"
+    )]
+    NoDirectIo,
+    #[error("it is neither a regular file nor a block device. Check the path")]
+    WrongType,
+    #[error("{0}. Check the path and its permissions")]
+    Other(#[from] io::Error),
+}
+
+pub struct Disk {
+    core: Core,
+    file: Arc<File>,
+    is_block_device: bool,
+    blocks: Rc<Cell<u64>>,
+}
+
+impl Disk {
+    pub fn open(core: &Core, path: &Path, access: Access) -> Result<Disk, OpenError> {
+        let is_block_device = match path.metadata().map(|metadata| metadata.file_type()) {
+            Ok(kind) if !kind.is_file() && !kind.is_block_device() => return Err(OpenError::WrongType),
+            kind => kind.is_ok_and(|kind| kind.is_block_device()),
+        };
+        let mut options = OpenOptions::new();
+        options.read(true).write(access != Access::Read).create(access == Access::Create).mode(0o600);
+        // On a device this also keeps out mounts, and those who come by another name.
+        options.custom_flags(if is_block_device { libc::O_EXCL } else { 0 });
+        let mut file = options.open(path).map_err(|error| match error.raw_os_error() {
+            Some(libc::EBUSY) => OpenError::InUse,
+            _ => error.into(),
+        })?;
+        match if access == Access::Read { file.try_lock_shared() } else { file.try_lock() } {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(OpenError::InUse),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+        if rustix::fs::fcntl_setfl(&file, OFlags::DIRECT).is_err() || !takes_pages_directly(&file) {
+            return Err(OpenError::NoDirectIo);
+        }
+        let blocks = Rc::new(Cell::new(file.seek(SeekFrom::End(0))? / BLOCK_SIZE));
+        Ok(Disk { core: core.clone(), file: Arc::new(file), is_block_device, blocks })
+    }
+
+    pub fn is_block_device(&self) -> bool {
+        self.is_block_device
+    }
+
+    /// For its metadata. The contents are reached through [`Device`].
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    fn start(
+        &self,
+        action: Action,
+        block: u64,
+        pages: Vec<Page>,
+    ) -> impl Future<Output = io::Result<Vec<Page>>> + use<> {
+        assert!(pages.len() <= TRANSFER_BLOCKS_MAX, "a transfer of {} blocks", pages.len());
+        let end = block.saturating_add(pages.len() as u64);
+        let operation = Rc::new(Operation {
+            file: self.file.clone(),
+            action,
+            offset: block.saturating_mul(BLOCK_SIZE),
+            buffers: RefCell::new(Buffers { pages, segments: Vec::new(), moved: 0 }),
+            result: Cell::new(None),
+            finished: Signal::default(),
+        });
+        if end > self.blocks.get() {
+            let message = format!("block {} is past the end, which is at block {}", end - 1, self.blocks.get());
+            operation.finish(Err(io::Error::new(io::ErrorKind::UnexpectedEof, message)));
+        } else {
+            operation.clone().queue(&self.core);
+        }
+        async move {
+            operation.finished.wait_for(|| operation.result.take()).await?;
+            Ok(operation.buffers.take().pages)
+        }
+    }
+
+    fn run(&self, action: Action, block: u64, pages: Vec<Page>) -> LocalFuture<'static, io::Result<()>> {
+        let operation = self.start(action, block, pages);
+        Box::pin(async { operation.await.map(drop) })
+    }
+}
+
+/// Some file systems accept `O_DIRECT` and then buffer all the same. Kernels from 6.1 on own up to it here.
+fn takes_pages_directly(file: &File) -> bool {
+    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN) {
+        Ok(facts) if facts.stx_mask & StatxFlags::DIOALIGN.bits() != 0 => {
+            [facts.stx_dio_offset_align, facts.stx_dio_mem_align]
+                .iter()
+                .all(|&unit| BLOCK_SIZE.is_multiple_of(unit.into()))
+        }
+        _ => true,
+    }
+}
+
+impl Device for Disk {
+    fn blocks(&self) -> u64 {
+        self.blocks.get()
+    }
+
+    fn read(&self, block: u64, count: usize) -> LocalFuture<'static, io::Result<Vec<Page>>> {
+        Box::pin(self.start(Action::Read, block, (0..count).map(|_| Page::recycled()).collect()))
+    }
+
+    fn write(&self, block: u64, pages: Vec<Page>) -> LocalFuture<'static, io::Result<()>> {
+        self.run(Action::Write { flags: 0 }, block, pages)
+    }
+
+    fn write_stable(&self, block: u64, pages: Vec<Page>) -> LocalFuture<'static, io::Result<()>> {
+        self.run(Action::Write { flags: libc::RWF_DSYNC }, block, pages)
+    }
+
+    fn flush(&self) -> LocalFuture<'static, io::Result<()>> {
+        self.run(Action::Flush, 0, Vec::new())
+    }
+
+    fn resize(&self, blocks: u64) -> LocalFuture<'static, io::Result<()>> {
+        let old = self.blocks.get();
+        // Refusing early spares the file system's other users a moment without space.
+        let fits = blocks.saturating_sub(old) <= self.spare_blocks();
+        if !fits || self.is_block_device || blocks == old {
+            return Box::pin(std::future::ready(if fits { Ok(()) } else { Err(io::ErrorKind::StorageFull.into()) }));
+        }
+        let growth = (blocks > old)
+            .then(|| self.start(Action::Allocate { length: (blocks - old) * BLOCK_SIZE }, old, Vec::new()));
+        let (file, size) = (self.file.clone(), self.blocks.clone());
+        let task = glommio::spawn_local(async move {
+            let Some(growth) = growth else {
+                size.set(blocks);
+                return truncate(file, blocks).await;
+            };
+            if let Err(error) = growth.await {
+                // A failed allocation keeps what it got.
+                truncate(file, size.get()).await?;
+                return Err(error);
+            }
+            size.set(size.get().max(blocks));
+            Ok(())
+        });
+        let task = task.detach();
+        Box::pin(async { task.await.expect("a detached task is never cancelled") })
+    }
+
+    fn spare_blocks(&self) -> u64 {
+        match rustix::fs::fstatvfs(&self.file) {
+            Ok(space) if !self.is_block_device => space.f_bavail.saturating_mul(space.f_frsize) / BLOCK_SIZE,
+            _ => 0,
+        }
+    }
+}
+
+/// Runs on a helper thread, because io_uring cannot truncate before Linux 6.9.
+async fn truncate(file: Arc<File>, blocks: u64) -> io::Result<()> {
+    glommio::executor().spawn_blocking(move || file.set_len(blocks * BLOCK_SIZE)).await
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Action {
+    Read,
+    Write { flags: i32 },
+    Flush,
+    Allocate { length: u64 },
+}
+
+#[derive(Default)]
+struct Buffers {
+    pages: Vec<Page>,
+    /// The bytes of `pages` from `moved` on.
+    segments: Vec<libc::iovec>,
+    moved: usize,
+}
+
+impl Buffers {
+    fn describe_remainder(&mut self, action: Action) {
+        self.segments.clear();
+        let mut skip = self.moved % PAGE_SIZE;
+        for page in &mut self.pages[self.moved / PAGE_SIZE..] {
+            // Asking to change a page that is being written out would copy it.
+            let start = if action == Action::Read { page.bytes_mut().as_mut_ptr() } else { page.as_ptr().cast_mut() };
+            let segment = libc::iovec { iov_base: start.wrapping_add(skip).cast(), iov_len: PAGE_SIZE - skip };
+            skip = 0;
+            match self.segments.last_mut() {
+                Some(last) if last.iov_base.wrapping_byte_add(last.iov_len) == segment.iov_base => {
+                    last.iov_len += segment.iov_len;
+                }
+                _ => self.segments.push(segment),
+            }
+        }
+    }
+}
+
+struct Operation {
+    file: Arc<File>,
+    action: Action,
+    offset: u64,
+    buffers: RefCell<Buffers>,
+    result: Cell<Option<io::Result<()>>>,
+    finished: Signal,
+}
+
+impl Operation {
+    #[expect(unsafe_code)]
+    fn queue(self: Rc<Self>, core: &Core) {
+        let mut buffers = self.buffers.borrow_mut();
+        buffers.describe_remainder(self.action);
+        let (segments, count) = (buffers.segments.as_ptr(), buffers.segments.len() as u32);
+        let (file, offset) = (types::Fd(self.file.as_raw_fd()), self.offset + buffers.moved as u64);
+        drop(buffers);
+        let entry = match self.action {
+            Action::Read => opcode::Readv::new(file, segments, count).offset(offset).build(),
+            Action::Write { flags } => {
+                opcode::Writev::new(file, segments, count).offset(offset).rw_flags(flags).build()
+            }
+            Action::Flush => opcode::Fsync::new(file).flags(types::FsyncFlags::DATASYNC).build(),
+            Action::Allocate { length } => opcode::Fallocate::new(file, length).offset(offset).build(),
+        };
+        // SAFETY: the operation owns the segments and their pages, and touches neither until it completes. Nobody
+        // else holds a page that is being read into, and others who hold one being written copy it to change it.
+        unsafe { core.0.ring.queue(entry, self) };
+        core.0.wake_driver();
+    }
+
+    fn finish(&self, result: io::Result<()>) {
+        self.result.set(Some(result));
+        self.finished.notify();
+    }
+}
+
+impl Handler for Operation {
+    fn complete(self: Rc<Self>, core: &Core, result: i32, _last: bool) {
+        let Ok(moved) = usize::try_from(result) else {
+            return self.finish(Err(io::Error::from_raw_os_error(-result)));
+        };
+        let mut buffers = self.buffers.borrow_mut();
+        buffers.moved += moved;
+        let whole = buffers.moved == buffers.pages.len() * PAGE_SIZE;
+        drop(buffers);
+        if whole {
+            self.finish(Ok(()));
+        } else if moved == 0 {
+            self.finish(Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the file was cut short while open")));
+        } else {
+            self.queue(core);
+        }
+    }
+}
