@@ -5,3 +5,5 @@
 #![doc(hidden)]
 
 pub mod io;
+pub mod nfs;
+pub mod rpc;

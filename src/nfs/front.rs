@@ -1,0 +1,171 @@
+//! The front door: what any member can decide about a call, on any core, without looking into a box.
+//!
+//! A caller that `--allow` does not admit gets no further than this, and learns nothing about boxes or ports.
+
+use std::net::{IpAddr, SocketAddr};
+
+use bytes::Bytes;
+
+use super::mount::{self, Exported, Mnt};
+use super::throttle::Throttle;
+use super::v3::{self, Status};
+use super::{Allow, Handle};
+use crate::io::Payload;
+use crate::rpc::portmap::{self, Portmapper, Program};
+use crate::rpc::xdr::{Decoder, List, Xdr};
+use crate::rpc::{self, BadCall, CallHeader, Procedure, Rejection};
+
+/// What is served on the NFS port, for a portmapper to list.
+pub const PROGRAMS: [Program; 3] = [
+    Program { number: v3::PROGRAM, version: v3::VERSION },
+    Program { number: mount::PROGRAM, version: MOUNT_VERSION_OLDEST },
+    Program { number: mount::PROGRAM, version: mount::VERSION },
+];
+
+/// The versions of MOUNT differ only in MNT. macOS unmounts with version 1, and showmount may list with it.
+const MOUNT_VERSION_OLDEST: u32 = 1;
+
+#[derive(Debug)]
+pub enum Route {
+    /// Send this, after a record mark.
+    Reply(Payload),
+    /// Run the call in the box with this id. If there is none, send [`no_such_box`].
+    ToBox(u64),
+    /// Run the call in the box whose name has this index.
+    ToBoxNamed(usize),
+    /// The record is not a call.
+    Close,
+}
+
+impl From<Vec<u8>> for Route {
+    fn from(reply: Vec<u8>) -> Route {
+        Route::Reply(reply.into())
+    }
+}
+
+#[derive(Debug)]
+pub struct Front {
+    box_names: Vec<String>,
+    allow: Allow,
+    port: u16,
+    refusals: Throttle,
+}
+
+impl Front {
+    /// `port` is where the portmapper sends clients.
+    pub fn new(box_names: Vec<String>, allow: Allow, port: u16) -> Front {
+        Front { box_names, allow, port, refusals: Throttle::default() }
+    }
+
+    /// Decides on a record that came to the NFS port.
+    pub fn route(&self, caller: SocketAddr, record: &Bytes) -> Route {
+        let route = answer(record, |header, arguments| match header.program {
+            v3::PROGRAM => self.route_nfs(caller, header, arguments),
+            mount::PROGRAM => self.route_mount(caller, header, arguments),
+            _ => Err(Rejection::ProgramUnavailable),
+        });
+        route.unwrap_or(Route::Close)
+    }
+
+    /// Answers a record or a datagram that came to the portmapper's port on the address `local`, which may be the
+    /// unspecified one. `None` means that it is not a call. A stranger's reply is never longer than its call.
+    pub fn portmap(&self, caller: SocketAddr, local: IpAddr, message: &Bytes) -> Option<Vec<u8>> {
+        answer(message, |header, arguments| match header.program {
+            portmap::PROGRAM if self.allow.knows(caller.ip()) => {
+                Portmapper { programs: &PROGRAMS, address: SocketAddr::new(local, self.port) }.answer(header, arguments)
+            }
+            portmap::PROGRAM => Err(Rejection::TOO_WEAK),
+            _ => Err(Rejection::ProgramUnavailable),
+        })
+    }
+
+    fn route_nfs(&self, caller: SocketAddr, header: &CallHeader, mut arguments: Decoder) -> Result<Route, Rejection> {
+        match (header.version, header.procedure) {
+            (v3::VERSION, v3::Null::NUMBER) => Ok(rpc::reply(header.xid, &()).into()),
+            (v3::VERSION, ..=v3::Commit::NUMBER) if !self.admits(caller, header) => {
+                Ok(failure(header, Status::Access).into())
+            }
+            // The arguments of every procedure start with a handle.
+            (v3::VERSION, ..=v3::Commit::NUMBER) => Ok(match arguments.get::<Handle>()?.target() {
+                Some(target) => Route::ToBox(target.box_id),
+                None => failure(header, Status::BadHandle).into(),
+            }),
+            (v3::VERSION, _) => Err(Rejection::ProcedureUnavailable),
+            _ => Err(Rejection::ProgramMismatch { low: v3::VERSION, high: v3::VERSION }),
+        }
+    }
+
+    fn route_mount(&self, caller: SocketAddr, header: &CallHeader, mut arguments: Decoder) -> Result<Route, Rejection> {
+        if !(MOUNT_VERSION_OLDEST..=mount::VERSION).contains(&header.version) {
+            return Err(Rejection::ProgramMismatch { low: MOUNT_VERSION_OLDEST, high: mount::VERSION });
+        }
+        let reply = match header.procedure {
+            // No list of mounts is kept: nothing could keep it true.
+            mount::Null::NUMBER | mount::Umnt::NUMBER | mount::UmntAll::NUMBER => rpc::reply(header.xid, &()),
+            mount::Dump::NUMBER => rpc::reply(header.xid, &List::<mount::Mount>(Vec::new())),
+            mount::Export::NUMBER => rpc::reply(header.xid, &self.exports(caller.ip())),
+            Mnt::NUMBER if header.version != mount::VERSION => {
+                return Err(Rejection::ProgramMismatch { low: mount::VERSION, high: mount::VERSION });
+            }
+            Mnt::NUMBER if !self.admits(caller, header) => failure(header, Status::Access),
+            Mnt::NUMBER => match self.box_named_by(&arguments.get()?) {
+                Ok(index) => return Ok(Route::ToBoxNamed(index)),
+                Err(status) => failure(header, status),
+            },
+            _ => return Err(Rejection::ProcedureUnavailable),
+        };
+        Ok(reply.into())
+    }
+
+    fn admits(&self, caller: SocketAddr, header: &CallHeader) -> bool {
+        let Err(denial) = self.allow.grant(caller, &header.auth) else { return true };
+        if let Some(refusals) = self.refusals.admit() {
+            tracing::warn!(refusals, "refused {caller}: {denial}");
+        }
+        false
+    }
+
+    fn box_named_by(&self, call: &Mnt) -> Result<usize, Status> {
+        if call.path.len() > mount::PATH_BYTES_MAX {
+            return Err(Status::NameTooLong);
+        }
+        let wanted = call.components().next();
+        self.box_names.iter().position(|name| Some(name.as_bytes()) == wanted).ok_or(Status::NoEnt)
+    }
+
+    fn exports(&self, caller: IpAddr) -> List<Exported> {
+        let exported = |name| Exported {
+            path: format!("/{name}").into(),
+            clients: self.allow.rules().iter().map(|rule| rule.clients().into()).collect(),
+        };
+        self.box_names.iter().filter(|_| self.allow.knows(caller)).map(exported).collect()
+    }
+}
+
+/// The reply to a call that was routed to a box that this server does not have: its handle is stale.
+pub fn no_such_box(record: &Bytes) -> Payload {
+    answer(record, |header, _| Ok(failure(header, Status::Stale))).unwrap_or_default().into()
+}
+
+/// Decodes the header for `run`, and turns a rejection by either into its reply. `None` if `record` is not a call.
+fn answer<T: From<Vec<u8>>>(
+    record: &Bytes,
+    run: impl FnOnce(&CallHeader, Decoder) -> Result<T, Rejection>,
+) -> Option<T> {
+    let (xid, result) = match CallHeader::decode(record) {
+        Ok((header, arguments)) => (header.xid, run(&header, arguments)),
+        Err(BadCall::Rejected { xid, rejection }) => (xid, Err(rejection)),
+        Err(BadCall::NotACall) => return None,
+    };
+    Some(result.unwrap_or_else(|rejection| rejection.to_reply(xid).into()))
+}
+
+/// The reply to MNT or an NFS call that failed without seeing any file.
+pub(super) fn failure(header: &CallHeader, status: Status) -> Vec<u8> {
+    let mut reply = rpc::reply_header(header.xid);
+    match header.program {
+        v3::PROGRAM => v3::encode_bare_failure(header.procedure, status, &mut reply),
+        _ => status.encode(&mut reply),
+    }
+    reply
+}

@@ -1,0 +1,16 @@
+//! NFS version 3 and MOUNT (RFC 1813), as translations onto the operations of `fs`.
+//!
+//! A call first meets the [`Front`] of the member that the client is connected to, which answers what needs no box
+//! and names the box for the rest. It then runs on that box's primary as one transaction.
+
+mod allow;
+pub mod client;
+mod front;
+mod handle;
+pub mod mount;
+mod throttle;
+pub mod v3;
+
+pub use allow::{Allow, Rule, RuleError};
+pub use front::{Front, PROGRAMS, Route, no_such_box};
+pub use handle::{Handle, Target};
