@@ -8,6 +8,7 @@ mod page;
 mod payload;
 mod signal;
 pub mod uring;
+pub mod sim;
 
 use std::future::Future;
 use std::io::{IoSlice, Result};
