@@ -4,6 +4,8 @@
 //! The layers, each using only those before it: `io`, `disk`, `fs`, `replica`, `rpc`, `nfs`, `server`.
 #![doc(hidden)]
 
+pub mod disk;
 pub mod io;
 pub mod nfs;
 pub mod rpc;
+pub mod replica;

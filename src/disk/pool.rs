@@ -1,0 +1,144 @@
+//! The buffer pool: verified pages in memory.
+//!
+//! A page is never evicted while it is dirty or anyone else holds its buffer. That one rule pins what a transaction
+//! has loaded, what the cleaner is writing, and data that is not yet stable. If everything is pinned the pool
+//! overshoots rather than wait; admission control bounds by how much.
+
+use super::PageNo;
+use crate::io::{HashMap, Page};
+
+/// How many sweeps of the clock hand a page can earn. One that is read once earns one, so a scan displaces little.
+const USES_MAX: u8 = 3;
+const SWEEP_MAX: usize = 1024;
+
+pub struct Frame {
+    page: PageNo,
+    pub contents: Page,
+    /// The batch that last changed it, or zero if that is committed for sure.
+    pub sequence: u64,
+    dirty: bool,
+    uses: u8,
+}
+
+pub struct Pool {
+    frames: Vec<Frame>,
+    index: HashMap<PageNo, u32>,
+    hand: usize,
+    capacity: usize,
+    /// Every dirty page, and some that have been removed since.
+    dirtied: Vec<PageNo>,
+}
+
+impl Pool {
+    pub fn new(capacity: usize) -> Pool {
+        Pool { frames: Vec::new(), index: HashMap::default(), hand: 0, capacity, dirtied: Vec::new() }
+    }
+
+    pub fn contains(&self, page: PageNo) -> bool {
+        self.index.contains_key(&page)
+    }
+
+    /// Looks without counting a use.
+    pub fn peek(&self, page: PageNo) -> Option<&Frame> {
+        self.index.get(&page).map(|slot| &self.frames[*slot as usize])
+    }
+
+    pub fn get(&mut self, page: PageNo) -> Option<&Frame> {
+        let frame = &mut self.frames[*self.index.get(&page)? as usize];
+        frame.uses = USES_MAX.min(frame.uses + 1);
+        Some(frame)
+    }
+
+    /// Adds or replaces a page whose home holds these contents, or will before anyone lets go of them.
+    pub fn insert(&mut self, page: PageNo, contents: Page, sequence: u64) {
+        if let Some(slot) = self.index.get(&page) {
+            let frame = &mut self.frames[*slot as usize];
+            (frame.contents, frame.sequence) = (contents, sequence);
+            return;
+        }
+        let frame = Frame { page, contents, sequence, dirty: false, uses: 0 };
+        if self.frames.len() > self.capacity
+            && let Some(slot) = self.victim()
+        {
+            self.remove(self.frames[slot].page);
+        }
+        let slot = if self.frames.len() >= self.capacity { self.victim() } else { None };
+        self.index.insert(page, slot.unwrap_or(self.frames.len()) as u32);
+        match slot {
+            Some(slot) => drop(self.index.remove(&std::mem::replace(&mut self.frames[slot], frame).page)),
+            None => self.frames.push(frame),
+        }
+    }
+
+    fn victim(&mut self) -> Option<usize> {
+        for _ in 0..SWEEP_MAX.min(self.frames.len() * usize::from(USES_MAX + 1)) {
+            self.hand = (self.hand + 1) % self.frames.len();
+            let frame = &mut self.frames[self.hand];
+            if frame.uses == 0 && !frame.dirty && !frame.contents.is_shared() {
+                return Some(self.hand);
+            }
+            frame.uses = frame.uses.saturating_sub(1);
+        }
+        None
+    }
+
+    /// Marks a page dirty and gives it for changing, if it is here.
+    pub fn change(&mut self, page: PageNo, sequence: u64) -> Option<&mut Page> {
+        let frame = &mut self.frames[*self.index.get(&page)? as usize];
+        if !std::mem::replace(&mut frame.dirty, true) {
+            self.dirtied.push(page);
+        }
+        frame.sequence = frame.sequence.max(sequence);
+        Some(&mut frame.contents)
+    }
+
+    pub fn insert_dirty(&mut self, page: PageNo, contents: Page, sequence: u64) {
+        self.insert(page, contents, sequence);
+        self.change(page, sequence);
+    }
+
+    pub fn remove(&mut self, page: PageNo) {
+        let Some(slot) = self.index.remove(&page) else { return };
+        self.frames.swap_remove(slot as usize);
+        if let Some(moved) = self.frames.get(slot as usize) {
+            self.index.insert(moved.page, slot);
+        }
+    }
+
+    /// No fewer than there are dirty pages.
+    pub fn dirtied(&self) -> usize {
+        self.dirtied.len()
+    }
+
+    /// The dirty pages in ascending order. They count as clean from now, and stay while the caller holds them.
+    pub fn take_dirty(&mut self) -> Vec<(PageNo, Page)> {
+        let mut pages = std::mem::take(&mut self.dirtied);
+        pages.sort_unstable();
+        let image = |page| {
+            let frame = &mut self.frames[*self.index.get(&page)? as usize];
+            std::mem::take(&mut frame.dirty).then(|| (page, frame.contents.clone()))
+        };
+        pages.into_iter().filter_map(image).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scan_evicts_neither_dirty_nor_held_nor_busy_pages() {
+        let mut pool = Pool::new(16);
+        let held = Page::zeroed();
+        pool.insert_dirty(PageNo(1), Page::zeroed(), 1);
+        pool.insert(PageNo(2), held.clone(), 0);
+        pool.insert(PageNo(3), Page::zeroed(), 0);
+        for page in 100..1000 {
+            pool.insert(PageNo(page), Page::zeroed(), 0);
+            assert!(page % 8 != 0 || pool.get(PageNo(3)).is_some());
+        }
+        assert_eq!(pool.frames.len(), 16);
+        assert!(pool.contains(PageNo(2)));
+        assert_eq!(pool.take_dirty().iter().map(|(page, _)| *page).collect::<Vec<_>>(), [PageNo(1)]);
+    }
+}

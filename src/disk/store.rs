@@ -1,0 +1,287 @@
+//! A full copy of a box: its state in memory, and its life from recovery to close.
+//!
+//! The pool always shows the box as of one batch, `applied`, plus the open batch if this member is serving. A follower
+//! applies only what is committed; a primary runs ahead, and its replies wait instead.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::{Rc, Weak};
+
+use super::cleaner::Cleaning;
+use super::commit::OpenBatch;
+use super::map::{Entry, Node};
+use super::pool::Pool;
+use super::quarantine::Quarantine;
+use super::replay::Replay;
+use super::scan::{Scanned, scan};
+use super::superblock::Mark;
+use super::{Error, Kind, Log, PageNo, Volume};
+use crate::io::{Device, HashSet, Host, Instant, LocalFuture, PAGE_SIZE, Page, Signal};
+
+/// The most pages dirtied since the checkpoint. It bounds the reads of a recovery, whatever the size of the box.
+const DIRTY_PAGES_MAX: usize = 16_384;
+const RECENT_BYTES_MAX: u64 = 8 << 20;
+/// Damage beyond this many pages is left for the scrubber to find again.
+const LOST_PAGES_MAX: usize = 65_536;
+const OFFLINE_CACHE_SIZE: u64 = 128 << 20;
+
+/// The other copies of the box.
+pub trait Peers {
+    /// The page with this checksum, if a peer has it. Bounded in time.
+    fn fetch(self: Rc<Self>, page: PageNo, checksum: u64) -> LocalFuture<'static, Option<Page>>;
+}
+
+/// Totals since the store was recovered.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+pub struct Counters {
+    /// Transactions that changed something.
+    pub transactions: u64,
+    pub batches: u64,
+    /// Flushes of the log.
+    pub flushes: u64,
+    pub bytes_logged: u64,
+    /// Data that went straight to its home, outside the log.
+    pub bytes_streamed: u64,
+    pub checkpoints: u64,
+    pub pages_read: u64,
+    pub pages_cleaned: u64,
+    pub pages_damaged: u64,
+    pub pages_repaired: u64,
+    pub batches_replayed: u64,
+}
+
+/// This member's time as primary in one epoch.
+#[derive(Clone, Copy)]
+pub(super) struct Tenure {
+    pub epoch: u64,
+    pub box_id: u64,
+    pub lease: Instant,
+    pub writable: bool,
+}
+
+pub(super) struct State {
+    pub pool: Pool,
+    pub applied: Mark,
+    pub open: OpenBatch,
+    pub quarantine: Quarantine,
+    pub cleaning: Cleaning,
+    pub tenure: Option<Tenure>,
+    /// While a copy is being made: how many more pages may change.
+    pub ration: Option<i64>,
+    pub loading: HashSet<PageNo>,
+    /// Pages known to be damaged.
+    pub lost: BTreeSet<PageNo>,
+    pub counters: Counters,
+    /// The size of the box, which the next batch will state.
+    pub pages: u64,
+    /// Allocated data pages. Kept only while serving, and unknown until the map's root has been read.
+    pub used: Option<u64>,
+}
+
+impl State {
+    /// What the map says of a page, if its parent is in the pool.
+    pub fn entry(&self, node: Node) -> Option<Entry> {
+        match node.parent() {
+            Some(parent) => Some(node.entry_in(&self.pool.peek(parent.page())?.contents)),
+            None => Some(Entry { checksum: self.applied.position.root, stamp: self.applied.position.sequence }),
+        }
+    }
+
+    /// Returns whether this is news.
+    pub fn lose(&mut self, page: PageNo) -> bool {
+        let news = self.lost.len() < LOST_PAGES_MAX && self.lost.insert(page);
+        self.counters.pages_damaged += u64::from(news);
+        news
+    }
+
+    /// The page is sound again, or free.
+    pub fn regain(&mut self, page: PageNo) {
+        self.counters.pages_repaired += u64::from(self.lost.remove(&page));
+    }
+}
+
+pub struct Store {
+    pub(super) this: Weak<Store>,
+    pub(super) volume: Rc<Volume>,
+    pub(super) log: Rc<Log>,
+    pub(super) state: RefCell<State>,
+    pub(super) peers: RefCell<Option<Weak<dyn Peers>>>,
+    pub(super) dirty_max: usize,
+    pub(super) closed: Cell<bool>,
+    tasks: Cell<usize>,
+    /// For transactions that wait to be answered: notified when the commit point, the lease or the tenure changes.
+    pub(super) answerable: Signal,
+    /// For transactions that wait for room.
+    pub(super) admitting: Signal,
+    pub(super) loaded: Signal,
+}
+
+impl Store {
+    /// Replays the log and starts following. `cache_size` covers the pool, its index and the cleaner's images.
+    pub async fn recover(volume: Rc<Volume>, cache_size: u64) -> Result<Rc<Store>, Error> {
+        Store::replay(volume, cache_size).await?.start().await
+    }
+
+    /// The box with all of its log applied, for reading. Nothing is written.
+    pub async fn open_read_only(host: Host, device: Rc<dyn Device>) -> Result<Rc<Store>, Error> {
+        let store = Store::replay(Volume::open(host, device).await?, OFFLINE_CACHE_SIZE).await?;
+        let head = store.log.head();
+        store.log.commit(head.sequence);
+        while store.applied() < head.sequence {
+            store.apply_next().await;
+        }
+        let tenure = Tenure { epoch: head.epoch, box_id: 0, lease: Instant(u64::MAX), writable: false };
+        store.state.borrow_mut().tenure = Some(tenure);
+        Ok(store)
+    }
+
+    async fn replay(volume: Rc<Volume>, cache_size: u64) -> Result<Rc<Store>, Error> {
+        match (volume.kind(), volume.superblock().copying) {
+            (Kind::Witness, _) => return Err(Error::Witness),
+            (Kind::Copy, 1..) => return Err(Error::Copying),
+            (Kind::Copy, 0) => {}
+        }
+        let mut replay = Replay::default();
+        let scanned = scan(&volume, |batch| replay.add(batch)).await?;
+        let store = Store::new(volume, scanned, cache_size);
+        replay.install(&store).await;
+        Ok(store)
+    }
+
+    pub(super) fn new(volume: Rc<Volume>, scanned: Scanned, cache_size: u64) -> Rc<Store> {
+        let cache_pages = (cache_size / PAGE_SIZE as u64) as usize;
+        let dirty_max = (cache_pages / 4).clamp(2, DIRTY_PAGES_MAX);
+        // The cleaner may hold an old image of each dirty page, and the index costs about 3%.
+        let capacity = (cache_pages - cache_pages / 24).saturating_sub(dirty_max).max(1);
+        let applied = scanned.settled;
+        let log = Log::new(volume.clone(), scanned, RECENT_BYTES_MAX.min(cache_size / 8));
+        let state = State {
+            pool: Pool::new(capacity),
+            applied,
+            open: OpenBatch::default(),
+            quarantine: Quarantine::default().with_floor(log.checkpoint()),
+            cleaning: Cleaning::default(),
+            tenure: None,
+            ration: None,
+            loading: HashSet::default(),
+            lost: BTreeSet::new(),
+            counters: Counters::default(),
+            used: None,
+            // A box that has no batch yet takes its size from its first primary's file.
+            pages: if applied.position.sequence == 0 { volume.superblock().pages } else { applied.position.pages },
+        };
+        Rc::new_cyclic(|this| Store {
+            this: this.clone(),
+            volume,
+            log,
+            state: RefCell::new(state),
+            peers: RefCell::new(None),
+            dirty_max,
+            closed: Cell::new(false),
+            tasks: Cell::new(0),
+            answerable: Signal::default(),
+            admitting: Signal::default(),
+            loaded: Signal::default(),
+        })
+    }
+
+    pub(super) async fn start(self: Rc<Self>) -> Result<Rc<Store>, Error> {
+        let hold = self.log.hold(self.applied()).expect("the log starts at what was replayed");
+        self.log.start().await?;
+        self.spawn(async |store| store.apply_batches(hold).await);
+        self.spawn(async |store| store.seal_batches().await);
+        self.spawn(async |store| store.clean().await);
+        Ok(self)
+    }
+
+    /// Runs a task that [`Store::close`] waits for.
+    pub(super) fn spawn(&self, work: impl AsyncFnOnce(&Store) + 'static) {
+        let store = self.this.upgrade().expect("called through the Rc");
+        self.tasks.set(self.tasks.get() + 1);
+        self.host().detach(async move {
+            work(&store).await;
+            store.tasks.set(store.tasks.get() - 1);
+            if store.closed.get() {
+                store.volume.changed.notify();
+            }
+        });
+    }
+
+    /// Waits until none of its writes are in flight, and drops the pool. The volume can then be recovered again.
+    pub async fn close(&self) {
+        self.stop_serving();
+        self.closed.set(true);
+        self.volume.changed.notify();
+        self.log.close().await;
+        self.volume.changed.wait_until(|| self.tasks.get() == 0).await;
+        self.state.borrow_mut().pool = Pool::new(1);
+    }
+
+    /// Starts answering as primary of `epoch`, without a lease as yet. The whole log is committed and applied.
+    pub fn serve(&self, epoch: u64, box_id: u64) {
+        let head = self.log.head();
+        assert!(self.applied() == head.sequence && self.log.settled() == head.sequence && epoch > head.epoch);
+        let previous =
+            self.state.borrow_mut().tenure.replace(Tenure { epoch, box_id, lease: Instant(0), writable: false });
+        assert!(previous.is_none(), "already serving");
+    }
+
+    /// Replies go out until `lease`. Changes wait unless `writable`.
+    pub fn set_terms(&self, lease: Instant, writable: bool) {
+        let mut state = self.state.borrow_mut();
+        let Some(tenure) = state.tenure.as_mut().filter(|tenure| (tenure.lease, tenure.writable) != (lease, writable))
+        else {
+            return;
+        };
+        (tenure.lease, tenure.writable) = (lease, writable);
+        self.answerable.notify();
+        self.admitting.notify();
+    }
+
+    /// Fails the transactions under way. What they changed stays in the log, for the next election to decide.
+    pub fn stop_serving(&self) {
+        self.seal();
+        let state = &mut *self.state.borrow_mut();
+        (state.tenure, state.used) = (None, None);
+        self.answerable.notify();
+        self.admitting.notify();
+    }
+
+    pub fn set_peers(&self, peers: Weak<dyn Peers>) {
+        self.peers.replace(Some(peers));
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.volume.host
+    }
+
+    pub fn volume(&self) -> &Rc<Volume> {
+        &self.volume
+    }
+
+    pub fn log(&self) -> &Rc<Log> {
+        &self.log
+    }
+
+    /// The last batch that the pool shows.
+    pub fn applied(&self) -> u64 {
+        self.state.borrow().applied.position.sequence
+    }
+
+    /// The pages that are known to be damaged and not yet repaired, in ascending order, from `from` on.
+    pub fn lost_pages(&self, from: PageNo, most: usize) -> Vec<PageNo> {
+        self.state.borrow().lost.range(from..).take(most).copied().collect()
+    }
+
+    pub fn lost_count(&self) -> usize {
+        self.state.borrow().lost.len()
+    }
+
+    pub fn counters(&self) -> Counters {
+        Counters {
+            flushes: self.log.flushes.get(),
+            bytes_logged: self.log.blocks_logged.get() * PAGE_SIZE as u64,
+            ..self.state.borrow().counters
+        }
+    }
+}

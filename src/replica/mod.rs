@@ -1,0 +1,5 @@
+//! Replication.
+
+mod service;
+
+pub use service::{Call, Refusal, Reset, Service};
