@@ -5,7 +5,8 @@
 #![doc(hidden)]
 
 pub mod disk;
+pub mod fs;
 pub mod io;
 pub mod nfs;
-pub mod rpc;
 pub mod replica;
+pub mod rpc;

@@ -1,0 +1,52 @@
+//! EchoBox: files and directories in the pages of one box. `docs/format-fs.md` describes the structures.
+//!
+//! Each operation is synchronous code over one transaction, and checks permissions itself, so that every protocol is
+//! a translation onto it. After any error the transaction may hold half a change: the caller rolls it back, or passes
+//! on the [`Abort`](crate::disk::Abort).
+//!
+//! No operation changes more than [`TRANSACTION_PAGES_MAX`](crate::disk::TRANSACTION_PAGES_MAX) pages, and none that
+//! only reads changes anything, access times included.
+
+mod attributes;
+mod check;
+mod contents;
+mod create;
+mod directory;
+mod error;
+mod extents;
+mod file;
+mod inode;
+mod link;
+mod lookup;
+mod orphans;
+mod permissions;
+mod root;
+mod space;
+pub mod state;
+pub mod testing;
+#[cfg(test)]
+mod tests;
+pub mod tree;
+mod types;
+
+pub use attributes::{access, getattr, setattr};
+pub use check::{Report, check};
+pub use create::{CreateMode, Created, Special, create, mkdir, mknod, symlink};
+pub use error::Error;
+pub use file::{Data, read, readlink, write};
+pub use link::{Linked, Renamed, link, remove, rename, rmdir};
+pub use lookup::{DirectoryEntry, Found, Listing, lookup, path_of, readdir};
+pub use orphans::{has_orphans, reap};
+pub use permissions::{Access, Credentials};
+pub use root::format;
+pub use space::{Statistics, fsstat};
+pub use types::{Attributes, Change, Cookie, DeviceNo, FileId, InodeNo, Kind, SetAttributes, SetTime, Time};
+
+/// The longest name in a directory, in bytes.
+pub const NAME_MAX: usize = 255;
+/// The longest target of a symbolic link, in bytes.
+pub const SYMLINK_MAX: usize = 4095;
+pub const LINKS_MAX: u32 = i32::MAX as u32;
+pub const FILE_SIZE_MAX: u64 = i64::MAX as u64;
+/// The most bytes that one read or write moves.
+pub const TRANSFER_MAX: usize = 1 << 20;
