@@ -1,0 +1,158 @@
+//! The power is cut at every write of a mixed workload, and what was not flushed is lost, reordered or torn. Each
+//! time, the recovered box must be sound, and equal the model at a point no earlier than the last acknowledgement.
+//!
+//! Several clients run at once, so the store chooses the order. Each operation's transaction also advances a counter
+//! in the protocol state. That gives its place in the history, and tells how much of the history a box holds.
+
+#[path = "support/model/mod.rs"]
+mod model;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use echo::disk::testing::{Rig, Sizes};
+use echo::disk::{Abort, Counters, Store, Txn};
+use echo::fs::state::{self, Slot};
+use echo::fs::testing::call;
+use echo::fs::{self, Error};
+use echo::io::sim::World;
+use model::workload::{self, Shape};
+use model::{Action, Model, Noise, Operation, Reply, real};
+
+const CLIENTS: usize = 5;
+const COUNTER: Slot = Slot::new(0);
+
+#[derive(Default)]
+struct History {
+    /// How many operations the clients have taken.
+    taken: usize,
+    /// In the order in which they took effect: which operation, and its answer.
+    performed: Vec<(usize, Result<Reply, Error>)>,
+    /// How long a prefix of `performed` was promised to be stable.
+    acknowledged: usize,
+    orphans_reaped: usize,
+    clients_done: usize,
+}
+
+impl History {
+    fn acknowledge(&mut self, place: usize) {
+        self.acknowledged = self.acknowledged.max(place + 1);
+    }
+}
+
+fn read_counter(txn: &mut Txn<'_>) -> Result<usize, Abort> {
+    let entry = state::tree(txn, COUNTER)?.get(txn, b"")?;
+    Ok(entry.map_or(0, |entry| usize::from_le_bytes(entry.value().try_into().unwrap())))
+}
+
+async fn client(store: Rc<Store>, operations: Rc<[Operation]>, history: Rc<RefCell<History>>) {
+    call(&store, fs::format).await.unwrap();
+    let take = || {
+        let taken = &mut history.borrow_mut().taken;
+        std::mem::replace(taken, *taken + 1)
+    };
+    for index in std::iter::repeat_with(take).take_while(|&index| index < operations.len()) {
+        let outcome = store.transact(|txn| {
+            let result = real::execute(txn, &operations[index]);
+            let answer = Error::settle(txn, result)?;
+            let place = read_counter(txn)?;
+            state::insert(txn, COUNTER, b"", &(place + 1).to_le_bytes())?;
+            // If this run of the body comes to nothing, the next to see this count takes its place.
+            let performed = &mut history.borrow_mut().performed;
+            performed.truncate(place);
+            performed.push((index, answer));
+            Ok((place, fs::has_orphans(txn)?))
+        });
+        let (place, has_orphans) = outcome.await.unwrap();
+        history.borrow_mut().acknowledge(place);
+        if has_orphans {
+            while call(&store, fs::reap).await.unwrap() {}
+            history.borrow_mut().orphans_reaped += 1;
+        }
+    }
+    history.borrow_mut().clients_done += 1;
+}
+
+/// What a run did, if it ended before the write at which the power was to be cut.
+struct Uncut {
+    counters: Counters,
+    orphans_reaped: usize,
+}
+
+/// A seed gives the same run up to the cut, wherever that is.
+fn run(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, cut: u64) -> Option<Uncut> {
+    let world = World::new(seed);
+    let rig = Rig::new(&world.fate(), sizes);
+    world.run(async move {
+        let store = rig.boot().await.unwrap();
+        rig.disk.cut_power_at_write(rig.disk.writes() + cut);
+        let history = Rc::new(RefCell::new(History::default()));
+        for _ in 0..CLIENTS {
+            store.host().detach(client(store.clone(), operations.clone(), history.clone()));
+        }
+        while rig.disk.is_powered() && history.borrow().clients_done < CLIENTS {
+            rig.fate.sleep(std::time::Duration::from_millis(1)).await;
+        }
+        if rig.disk.is_powered() {
+            return Some(Uncut { counters: store.counters(), orphans_reaped: history.borrow().orphans_reaped });
+        }
+
+        let store = rig.boot().await.unwrap_or_else(|error| panic!("seed {seed}, cut {cut}: {error}"));
+        let History { performed, acknowledged, .. } = history.take();
+        call(&store, fs::format).await.unwrap();
+        let survived = store.transact(read_counter).await.unwrap();
+        assert!(survived >= acknowledged, "seed {seed}, cut {cut}: {acknowledged} were acknowledged, {survived} kept");
+        let mut model = Model::default();
+        for (index, answer) in &performed[..survived] {
+            assert!(*answer == model.apply(&operations[*index]), "seed {seed}: {:?}", operations[*index]);
+        }
+        real::expect_equal(&store, &model).await;
+        None
+    })
+}
+
+fn cut_at_every_write(seed: u64, sizes: Sizes, operations: Rc<[Operation]>) -> Uncut {
+    let attempt = |cut| {
+        println!("seed {seed}: cutting the power at write {cut}");
+        run(seed, sizes, operations.clone(), cut)
+    };
+    (0..).find_map(attempt).unwrap()
+}
+
+fn mixed_workload(seed: u64) {
+    let sizes = Sizes { size: 8 << 20, log_size: 384 << 10, cache_size: 512 << 10 };
+    let shape = Shape { operations: 420, length_max: 160 << 10, burst_interval: 120 };
+    let Uncut { counters, orphans_reaped } = cut_at_every_write(seed, sizes, workload::generate(seed, shape).into());
+    assert!(counters.transactions > counters.batches * 3 / 2, "calls were to share batches");
+    assert!(counters.bytes_streamed > 0, "some writes were to bypass the log");
+    assert!(counters.bytes_logged > 3 * sizes.log_size && counters.checkpoints > 3, "the log was to wrap");
+    assert!(orphans_reaped > 0, "the workload was to leave orphans");
+}
+
+#[test]
+fn during_a_mixed_workload() {
+    mixed_workload(1);
+}
+
+#[test]
+fn during_another_mixed_workload() {
+    mixed_workload(2);
+}
+
+/// With few checkpoints, the log still has old values for pages that large writes would like to take.
+#[test]
+fn while_pages_pass_between_logged_and_unlogged_writes() {
+    let mut rng = fastrand::Rng::with_seed(3);
+    let operations = (0..200).map(|step| {
+        let data = Noise { seed: step, length: [40 << 10, 96 << 10][rng.usize(..2)] };
+        let action = match step {
+            0..3 => Action::Make { kind: fs::Kind::File, mode: 0o644 },
+            _ if rng.u32(..3) == 0 => Action::Truncate { size: 0 },
+            _ => Action::Write { offset: 0, data },
+        };
+        Operation { user: 0, path: vec![vec![b'a' + (step % 3) as u8]], action }
+    });
+    let sizes = Sizes { size: 10 << 20, log_size: 4 << 20, cache_size: 8 << 20 };
+    let Uncut { counters, .. } = cut_at_every_write(3, sizes, operations.collect());
+    assert!(counters.bytes_streamed > 2 << 20 && counters.bytes_logged > 1 << 20, "{counters:?}");
+}
