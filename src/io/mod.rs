@@ -7,8 +7,8 @@ mod host;
 mod page;
 mod payload;
 mod signal;
-pub mod uring;
 pub mod sim;
+pub mod uring;
 
 use std::future::Future;
 use std::io::{IoSlice, Result};

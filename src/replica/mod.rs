@@ -1,5 +1,29 @@
-//! Replication.
+//! Replication: one [`Replica`] for each box on each member. A lone server is a group of one.
+//!
+//! - `election` decides who is primary and which members a commit must reach. It does no I/O.
+//! - `transport` carries beacons and messages over authenticated UDP.
+//! - `member` joins those two to the member's storage.
+//! - `feed` sends a log or pages to a peer, `follow` takes them, and `repair` mends single pages.
+//! - `forward` gets each call to the primary.
+//!
+//! `docs/replication.md` describes the protocol and argues its safety.
 
+mod config;
+pub mod election;
+mod feed;
+mod follow;
+mod forward;
+mod member;
+mod message;
+mod repair;
+mod roster;
 mod service;
+mod status;
+mod storage;
+pub mod transport;
 
+pub use config::{Config, MEMBERS_MAX, Member, NAME_MAX, Sockets, StartError};
+pub use member::Replica;
 pub use service::{Call, Refusal, Reset, Service};
+pub use status::{MemberStatus, Role, Scrub, Status};
+pub use transport::tags;

@@ -12,6 +12,7 @@ use crate::io::{Datagrams, Received};
 
 /// What fits a 1500-byte MTU under IPv6.
 const DATAGRAM_MAX: usize = 1452;
+const LATENCY: Duration = Duration::from_micros(60);
 const QUEUE_MAX: usize = 1024;
 
 #[derive(Clone, Debug, Default)]
@@ -107,21 +108,20 @@ impl Datagrams for Socket {
         if weather.cut.contains(&(self.address, to)) {
             return;
         }
-        let latency = Duration::from_micros(50 + bytes.len() as u64 / 1000);
         let mut punctual = Vec::new();
         for datagram in bytes.chunks(stride) {
             tap.iter_mut().for_each(|tap| tap(self.address, to, datagram));
             let copies = 1 + usize::from(fate.chance(weather.duplication));
             for _ in (0..copies).filter(|_| !fate.chance(weather.loss)) {
                 if fate.chance(weather.reordering) {
-                    let delay = latency + fate.between(Duration::ZERO, weather.straggle);
+                    let delay = LATENCY + fate.between(Duration::ZERO, weather.straggle);
                     self.network.deliver_after(delay, self.address, to, vec![datagram.to_vec()]);
                 } else {
                     punctual.push(datagram.to_vec());
                 }
             }
         }
-        self.network.deliver_after(latency, self.address, to, punctual);
+        self.network.deliver_after(LATENCY, self.address, to, punctual);
     }
 
     fn poll_receive(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<Received> {

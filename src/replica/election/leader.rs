@@ -1,0 +1,311 @@
+//! Standing for election, choosing an epoch's members, and taking the epoch through its stages.
+//!
+//! A primary changes its write set or its voters by electing itself again. Its voters are still bound to it, so that
+//! takes three round trips and no waiting.
+
+use std::time::Duration;
+
+use super::{Beacon, Election, Epoch, Seat, Set, Stage, Terms, Voters};
+use crate::io::Instant;
+
+/// A lease is used for this share of its length, which covers clocks that differ in speed by 5%.
+const LEASE_USABLE: (u32, u32) = (19, 20);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reason {
+    NoPrimary,
+    /// These members of the write set are out of touch, failing, leaving or stuck.
+    Lost(Set),
+    CaughtUp(Set),
+    /// These members have new disks.
+    Newcomers(Set),
+    VotersChanged,
+    /// These members have promised this epoch or a later one to somebody who did not win.
+    Outbid(Set),
+    WitnessFull,
+    NoMajority,
+    Superseded,
+    Rival,
+    Unfit,
+    Leaving,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Lead {
+    pub stage: Stage,
+    pub epoch: Epoch,
+    pub reign: u64,
+    /// The last epoch of this reign that served, and so is known to be recorded by a majority.
+    served: u64,
+    stage_began: Instant,
+    /// When a majority was last seen to be bound to it.
+    supported: Instant,
+    /// Left out of the next write set.
+    shunned: Set,
+}
+
+impl Election {
+    pub(super) fn stand_if_needed(&mut self) {
+        let latest = self.latest();
+        let free = self.peers_where(|peer| peer.able != 0 && peer.bound_to.without(self.rules.me).is_empty());
+        let vacant = self.binding.is_none()
+            && self.peers_where(|peer| peer.stage().is_some()).is_empty()
+            && self.unfitness().is_none()
+            && self.has_everything(free, &latest)
+            && self.is_quorum(free, &latest);
+        self.vacant_since = vacant.then(|| self.vacant_since.unwrap_or(self.now));
+        if self.standing_time().is_some_and(|time| time <= self.now) {
+            self.vacant_since = None;
+            self.gather(Reason::NoPrimary);
+        }
+    }
+
+    /// Each current copy that is preferred gets half a lease to stand first.
+    pub(super) fn standing_time(&self) -> Option<Instant> {
+        let latest = self.latest();
+        let able = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0 && peer.is_current(&latest));
+        let ahead = able.and(self.rules.copies).filter(|seat| self.outranks(seat, self.rules.me));
+        Some((self.vacant_since? + self.rules.lease / 2 * ahead.len() as u32).max(self.resting_until))
+    }
+
+    fn outranks(&self, one: Seat, other: Seat) -> bool {
+        self.rules.ranks[one] < self.rules.ranks[other]
+    }
+
+    fn unfitness(&self) -> Option<Reason> {
+        let fit = self.local.able && self.local.sound && self.rules.copies.has(self.rules.me);
+        if self.local.leaving { Some(Reason::Leaving) } else { Some(Reason::Unfit).filter(|_| !fit) }
+    }
+
+    /// Whether this member's log holds every committed batch: it is current, or level with one of `peers` who is.
+    fn has_everything(&self, peers: Set, latest: &Epoch) -> bool {
+        let level = self.peers_where(|peer| peer.is_current(latest) && peer.head == self.local.head).and(peers);
+        let is_voter = latest.voters[self.rules.me] == self.rules.incarnation;
+        latest.number == 0 || is_voter && (self.wanted.prospective >= latest.number || !level.is_empty())
+    }
+
+    /// Of two members who gather at once, one gives way.
+    pub(super) fn yields_to(&self, from: Seat, rival: &Beacon) -> bool {
+        self.lead.is_some_and(|lead| {
+            let (theirs, ours) = (rival.proposal.number, lead.epoch.number);
+            let ahead = rival.stage() > Some(Stage::Gather) || theirs > ours || self.outranks(from, self.rules.me);
+            lead.reign == 0 && theirs >= ours && ahead
+        })
+    }
+
+    pub(super) fn step_down(&mut self, reason: Reason) {
+        self.lead = None;
+        self.reason = reason;
+        // Unequal rests break a tie that would otherwise repeat.
+        self.resting_until = self.now + self.rules.lease / 4 * u32::from(self.rules.ranks[self.rules.me] + 1);
+    }
+
+    fn gather(&mut self, reason: Reason) {
+        let promised = self.peers.iter().flatten().map(|heard| heard.beacon.vote.big);
+        let number = promised.fold(self.wanted.big, u64::max) + 1;
+        let (stage, epoch, now) = (Stage::Gather, Epoch { number, ..Epoch::default() }, self.now);
+        let new = Lead { stage, epoch, reign: 0, served: 0, stage_began: now, supported: now, shunned: Set::EMPTY };
+        self.lead = Some(self.lead.map_or(new, |lead| Lead { stage, epoch, stage_began: now, ..lead }));
+        self.reason = reason;
+        self.promise(number, self.rules.me);
+    }
+
+    fn enter(&mut self, lead: Lead, stage: Stage) {
+        self.lead = Some(Lead { stage, stage_began: self.now, ..lead });
+    }
+
+    pub(super) fn lead_on(&mut self) {
+        let Some(mut lead) = self.lead else { return };
+        let latest = self.latest();
+        let bound = self.peers_where(|peer| peer.bound_to.has(self.rules.me));
+        // Nobody can be asked while its own promise is on the way to the disk.
+        if self.is_quorum(bound, &latest) || self.vote.big != lead.epoch.number {
+            lead.supported = self.now;
+        }
+        lead.shunned = lead.shunned.or(self.local.stalled);
+        self.lead = Some(lead);
+        let superseded = lead.reign != 0 && latest.number > self.wanted.service.number
+            || lead.stage == Stage::Gather && latest.number >= lead.epoch.number;
+        if let Some(reason) = self.unfitness() {
+            self.step_down(reason);
+        } else if superseded {
+            self.step_down(Reason::Superseded);
+        } else if lead.supported + self.rules.lease <= self.now {
+            self.step_down(Reason::NoMajority);
+        } else if let Some(reason) = self.need_for_new_epoch(&lead, &latest) {
+            self.gather(reason);
+        } else {
+            match lead.stage {
+                Stage::Gather => self.try_to_win(lead, &latest),
+                Stage::Sync | Stage::Record => self.try_next_stage(lead),
+                Stage::Serve => {}
+            }
+        }
+    }
+
+    /// The peers whose promise of this leader's epoch is stable.
+    fn promised(&self, lead: &Lead) -> Set {
+        self.peers_where(|peer| (peer.vote.big, peer.vote.big_for) == (lead.epoch.number, self.rules.me as u64))
+    }
+
+    /// Peers who can be in a write set at all.
+    fn fit(&self, lead: &Lead, voters: &Voters) -> Set {
+        self.listed(self.peers_where(|peer| peer.able != 0 && peer.leaving == 0), voters).minus(lead.shunned)
+    }
+
+    /// Peers whose logs can be brought level from this member's memory.
+    fn near(&self, latest: &Epoch) -> Set {
+        let current = self.peers_where(|peer| peer.is_current(latest) && peer.head.sequence >= self.local.oldest);
+        current.or(self.local.caught_up.and(self.peers_where(|peer| peer.sound != 0)))
+    }
+
+    fn full(&self) -> Set {
+        self.peers_where(|peer| peer.full != 0)
+    }
+
+    /// Members with a new disk who can be made voters now. Changes of voters never overlap.
+    fn newcomers(&self, lead: &Lead, latest: &Epoch) -> Set {
+        let bound = self.peers_where(|peer| peer.able != 0 && peer.bound_to.has(self.rules.me)).minus(lead.shunned);
+        let settled = latest.number != 0 && lead.served == latest.number && !latest.is_joint();
+        if settled { bound.minus(self.listed(bound, &latest.voters)) } else { Set::EMPTY }
+    }
+
+    fn need_for_new_epoch(&self, lead: &Lead, latest: &Epoch) -> Option<Reason> {
+        let (epoch, me) = (&lead.epoch, self.rules.me);
+        let some = |set: Set| Some(set).filter(|set| !set.is_empty());
+        let free =
+            self.peers_where(|peer| peer.able != 0 && peer.stage().is_none() && peer.bound_to.without(me).is_empty());
+        let outbid = free.and(self.peers_where(|peer| peer.vote.big >= epoch.number)).minus(self.promised(lead));
+        if !outbid.is_empty() {
+            return Some(Reason::Outbid(outbid));
+        }
+        let fit = self.fit(lead, &epoch.voters).and(self.promised(lead));
+        let usable = match lead.stage {
+            Stage::Gather => return None,
+            Stage::Sync => self.near(latest).or(self.rules.everyone.minus(self.rules.copies)),
+            Stage::Record | Stage::Serve => self.peers_where(|peer| peer.is_current(epoch)),
+        };
+        let lost = some(epoch.write_set.without(me).minus(fit.and(usable))).map(Reason::Lost);
+        if lead.stage != Stage::Serve {
+            return lost;
+        }
+        let full = epoch.write_set.and(self.full());
+        let can_drop_full = !full.is_empty() && epoch.write_set.minus(full).len() >= self.rules.min_copies;
+        lost.or(epoch.is_joint().then_some(Reason::VotersChanged))
+            .or(some(self.newcomers(lead, latest)).map(Reason::Newcomers))
+            .or(some(self.local.caught_up.and(fit).and(self.near(latest)).minus(epoch.write_set)).map(Reason::CaughtUp))
+            .or(can_drop_full.then_some(Reason::WitnessFull))
+    }
+
+    /// The epoch that would follow `latest`, if every peer in touch promises.
+    fn propose(&self, lead: &Lead, latest: &Epoch) -> Epoch {
+        let mut epoch = Epoch { number: lead.epoch.number, primary: self.rules.me as u8, ..*latest };
+        let mut newcomers = self.newcomers(lead, latest);
+        if latest.number == 0 {
+            (epoch.group, newcomers) = (self.rules.new_group, self.rules.everyone);
+        } else if lead.served == latest.number {
+            epoch.outgoing = if newcomers.is_empty() { Voters::default() } else { latest.voters };
+        }
+        newcomers.seats().for_each(|seat| epoch.voters[seat] = self.incarnation(seat).unwrap_or(0));
+
+        let (fit, near) = (self.fit(lead, &epoch.voters), self.near(latest));
+        let copies = fit.and(near).and(self.rules.copies).with(self.rules.me);
+        let witnesses = fit.minus(self.rules.copies);
+        let continuing = witnesses.and(near).and(latest.write_set);
+        // A new journal starts at the commit point, so it is a second copy only together with a copy that has just
+        // left the write set.
+        let copy_just_left = !latest.write_set.and(self.rules.copies).minus(copies).is_empty();
+        let fresh = if copy_just_left { witnesses.minus(continuing) } else { Set::EMPTY };
+        let roomy = continuing.minus(self.full()).seats().chain(fresh.minus(self.full()).seats());
+        epoch.write_set = copies.or(roomy.take(self.rules.copies.minus(copies).len()).collect());
+        // A full witness still holds what the missing copy needs.
+        let short = self.rules.min_copies.min(self.rules.copies.len()).saturating_sub(epoch.write_set.len());
+        epoch.write_set = epoch.write_set.or(continuing.and(self.full()).seats().take(short).collect());
+        epoch
+    }
+
+    fn try_to_win(&mut self, mut lead: Lead, latest: &Epoch) {
+        let (promised, epoch) = (self.promised(&lead), self.propose(&lead, latest));
+        let waited = self.now - lead.stage_began;
+        let awaited = epoch.write_set.or(self.newcomers(&lead, latest)).without(self.rules.me).minus(promised);
+        let slow = self.peers_where(|peer| peer.bound_to.has(self.rules.me) && waited < self.rules.patience);
+        if waited >= self.rules.lease {
+            lead.shunned = lead.shunned.or(awaited.minus(slow));
+            self.lead = Some(lead);
+        }
+        if !awaited.is_empty() || self.vote.big != epoch.number {
+            return;
+        }
+        if !self.is_quorum(promised, latest) || !self.is_quorum(promised, &epoch) || !self.local.quiet {
+            return;
+        }
+        if !self.has_everything(promised, latest) {
+            if waited >= self.rules.lease {
+                self.step_down(Reason::Superseded);
+            }
+            return;
+        }
+        // What a peer has beyond this log was never committed, unless this disk has silently lost its last batch.
+        let prospective = self.vote.prospective;
+        let longer =
+            |peer: &Beacon| peer.vote.prospective == prospective && peer.head.sequence > self.local.head.sequence;
+        let pulling = !self.peers_where(|peer| peer.is_current(latest) && longer(peer)).is_empty();
+        if lead.reign == 0 && pulling && waited < self.rules.lease {
+            return;
+        }
+        let reign = if lead.reign == 0 { epoch.number } else { lead.reign };
+        self.wanted.prospective = epoch.number;
+        self.enter(Lead { epoch, reign, ..lead }, Stage::Sync);
+    }
+
+    fn try_next_stage(&mut self, mut lead: Lead) {
+        let number = lead.epoch.number;
+        let counter =
+            |vote: &super::Vote| if lead.stage == Stage::Sync { vote.prospective } else { vote.service.number };
+        let done = self.peers_where(|peer| counter(&peer.vote) == number);
+        let awaited = lead.epoch.write_set.without(self.rules.me).minus(done);
+        if !awaited.is_empty() && self.now - lead.stage_began >= self.rules.patience {
+            lead.shunned = lead.shunned.or(awaited);
+            self.lead = Some(lead);
+        }
+        if !awaited.is_empty() || counter(&self.vote) != number {
+            return;
+        }
+        if lead.stage == Stage::Sync {
+            self.wanted.service = lead.epoch;
+            self.enter(lead, Stage::Record);
+        } else if self.is_quorum(done, &lead.epoch) {
+            self.enter(Lead { served: number, shunned: Set::EMPTY, ..lead }, Stage::Serve);
+        }
+    }
+
+    /// Zero unless this member has won an election and still leads.
+    pub fn reign(&self) -> u64 {
+        self.lead.map_or(0, |lead| lead.reign)
+    }
+
+    /// `Some` while this member is the primary. Its whole log as of the first `Some` of an epoch is committed.
+    pub fn service(&self) -> Option<Terms> {
+        let lead = self.lead.filter(|lead| lead.stage == Stage::Serve)?;
+        let granted_until = |seat| {
+            let peer = self.peer(seat).filter(|peer| peer.bound_to.has(self.rules.me) && peer.granted != 0)?;
+            let length = self.rules.lease.min(Duration::from_nanos(peer.vote.lease));
+            Some(Instant(peer.granted) + length * LEASE_USABLE.0 / LEASE_USABLE.1)
+        };
+        let promised = self.promised(&lead);
+        let holds_until =
+            |time: &Instant| self.is_quorum(promised.filter(|seat| granted_until(seat) >= Some(*time)), &lead.epoch);
+        let ends = promised.seats().filter_map(granted_until).chain([Instant(u64::MAX)]);
+        Some(Terms {
+            epoch: lead.epoch,
+            lease: ends.filter(holds_until).max().unwrap_or_default(),
+            writable: self.is_writable(&lead.epoch),
+        })
+    }
+
+    /// Whether an epoch's write set is large enough, and has room, for changes to be taken.
+    pub fn is_writable(&self, epoch: &Epoch) -> bool {
+        let full = if self.local.full { self.full().with(self.rules.me) } else { self.full() };
+        epoch.write_set.len() >= self.rules.min_copies && epoch.write_set.and(full).is_empty()
+    }
+}

@@ -1,0 +1,192 @@
+//! What members remember of elections, and what they tell each other.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::replica::MEMBERS_MAX;
+
+/// A member's index in the roster.
+pub type Seat = usize;
+
+/// A set of seats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(transparent)]
+pub struct Set(u8);
+
+impl Set {
+    pub const EMPTY: Set = Set(0);
+
+    pub fn first(count: usize) -> Set {
+        (0..count).collect()
+    }
+
+    pub fn has(self, seat: Seat) -> bool {
+        seat < MEMBERS_MAX && self.0 >> seat & 1 == 1
+    }
+
+    pub fn with(self, seat: Seat) -> Set {
+        Set(self.0 | 1 << seat)
+    }
+
+    pub fn without(self, seat: Seat) -> Set {
+        Set(self.0 & !(1 << seat))
+    }
+
+    pub fn and(self, other: Set) -> Set {
+        Set(self.0 & other.0)
+    }
+
+    pub fn or(self, other: Set) -> Set {
+        Set(self.0 | other.0)
+    }
+
+    pub fn minus(self, other: Set) -> Set {
+        Set(self.0 & !other.0)
+    }
+
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn seats(self) -> impl Iterator<Item = Seat> {
+        (0..MEMBERS_MAX).filter(move |seat| self.has(*seat))
+    }
+
+    pub fn filter(self, mut keep: impl FnMut(Seat) -> bool) -> Set {
+        self.seats().filter(|seat| keep(*seat)).collect()
+    }
+}
+
+impl FromIterator<Seat> for Set {
+    fn from_iter<Seats: IntoIterator<Item = Seat>>(seats: Seats) -> Set {
+        seats.into_iter().fold(Set::EMPTY, Set::with)
+    }
+}
+
+/// The incarnation that may vote from each seat.
+pub type Voters = [u64; MEMBERS_MAX];
+
+/// `0` number, `8` group, `16` primary, `17` write set, `18..32` reserved, `32` voters, `96` outgoing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Epoch {
+    /// Zero before the group has formed.
+    pub number: u64,
+    /// Chosen at random when the group forms. It is also the box's identity to clients.
+    pub group: u64,
+    pub primary: u8,
+    /// The members that must hold a batch for it to commit.
+    pub write_set: Set,
+    pub reserved: [u8; 14],
+    pub voters: Voters,
+    /// While the voters are changing, the earlier ones, of whom a majority is needed too. Otherwise zeros.
+    pub outgoing: Voters,
+}
+
+impl Epoch {
+    pub fn is_joint(&self) -> bool {
+        self.outgoing != Voters::default()
+    }
+}
+
+/// A member's stable state: `0` big, `8` big_for, `16` prospective, `24` lease, `32` service.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Vote {
+    /// The highest epoch that it has promised, and the seat to which. It helps no lower epoch.
+    pub big: u64,
+    pub big_for: u64,
+    /// The last epoch whose whole starting log it held. Set to zero before that log is given up.
+    pub prospective: u64,
+    /// In nanoseconds: how long each of its grants lasts, and so how long it waits after a restart.
+    pub lease: u64,
+    /// The last epoch that it knows to have had its log on all of its write set.
+    pub service: Epoch,
+}
+
+/// The end of a log. The checksum stands for the whole history.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Head {
+    pub sequence: u64,
+    pub checksum: u64,
+}
+
+/// How far a leader has come with its epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Stage {
+    /// Collecting promises: members set `big`.
+    Gather = 1,
+    /// Bringing the write set's logs level with its own: they set `prospective`.
+    Sync,
+    /// Recording the epoch: members set `service`.
+    Record,
+    Serve,
+}
+
+/// All that a member has to say, sent to every peer often and whenever it changes. No message of the election is a
+/// request or a reply, so losing or repeating one does no harm.
+///
+/// ```text
+///   0 roster        208 proposal    392 oldest       424 hears, bound_to, stage,
+///   8 incarnation   368 head        400 reign            able, sound, leaving, full,
+///  16 vote          384 committed   408 asked            reserved
+///                                   416 granted
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Beacon {
+    /// A digest of the member list.
+    pub roster: u64,
+    pub incarnation: u64,
+    /// Only ever what is stable.
+    pub vote: Vote,
+    /// A leader's epoch. While it gathers, only the number is set, and only once it has promised that itself.
+    pub proposal: Epoch,
+    /// The last batch that is flushed.
+    pub head: Head,
+    pub committed: u64,
+    /// The first batch after which it can send its log.
+    pub oldest: u64,
+    /// The first epoch of a leader's unbroken leadership, during which its log only grows. Zero until it has won.
+    pub reign: u64,
+    /// A leader's clock, as it asks for a lease.
+    pub asked: u64,
+    /// The latest `asked` of the leader that it is bound to, for the epoch `vote.big`. Zero for none.
+    pub granted: u64,
+    pub hears: Set,
+    /// As a set of one seat or none.
+    pub bound_to: Set,
+    /// A [`Stage`], or zero if it is not leading.
+    pub stage: u8,
+    /// Its disk works.
+    pub able: u8,
+    /// Its log and pages are whole (the paper's dataOK).
+    pub sound: u8,
+    /// It is about to stop.
+    pub leaving: u8,
+    /// It is a witness with no room for more.
+    pub full: u8,
+    pub reserved: u8,
+}
+
+const _: () = assert!(size_of::<Beacon>() == 432);
+
+impl Beacon {
+    pub fn stage(&self) -> Option<Stage> {
+        [Stage::Gather, Stage::Sync, Stage::Record, Stage::Serve].into_iter().find(|stage| *stage as u8 == self.stage)
+    }
+
+    /// Whether its log holds every batch committed so far, given the latest epoch in service.
+    pub fn is_current(&self, latest: &Epoch) -> bool {
+        self.sound != 0 && self.vote.prospective >= latest.number
+    }
+
+    /// Keeps the arithmetic on its counters in range.
+    pub fn is_plausible(&self) -> bool {
+        [self.vote.big, self.proposal.number, self.vote.service.number].iter().all(|number| *number < 1 << 62)
+    }
+}

@@ -1,0 +1,159 @@
+//! A member's part in somebody else's epoch: promising, granting leases, and choosing whose log to take.
+
+use std::time::Duration;
+
+use super::{Beacon, Election, Reason, Rules, Seat, Stage, Vote};
+use crate::io::Instant;
+
+/// A promise to help no other leader for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Binding {
+    pub leader: Seat,
+    pub number: u64,
+    pub until: Instant,
+    /// The leader's clock when it asked.
+    pub asked: u64,
+}
+
+impl Binding {
+    /// The member may have granted a lease just before it stopped.
+    pub fn after_restart(rules: &Rules, vote: &Vote, now: Instant) -> Option<Binding> {
+        let leader = rules.everyone.without(rules.me).seats().find(|seat| *seat as u64 == vote.big_for)?;
+        let until = now + Duration::from_nanos(vote.lease);
+        (vote.big != 0).then_some(Binding { leader, number: vote.big, until, asked: 0 })
+    }
+}
+
+/// Whose log a member should be taking.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Plan {
+    Rest,
+    /// A leader's, for as long as its reign lasts.
+    Follow {
+        leader: Seat,
+        reign: u64,
+    },
+    /// With no leader to follow, that of a peer who knows more, as far as it goes.
+    Pull {
+        source: Seat,
+    },
+}
+
+impl Election {
+    pub(super) fn consider(&mut self, from: Seat, beacon: &Beacon) {
+        if beacon.stage().is_none() {
+            // A leader stops answering before it says so. Only the same disk's word counts for that.
+            let same_disk = self.vote.service.number == 0 || self.vote.service.voters[from] == beacon.incarnation;
+            self.binding.take_if(|binding| binding.leader == from && binding.number <= beacon.vote.big && same_disk);
+            return;
+        }
+        let number = beacon.proposal.number;
+        let promisable = number > self.wanted.big || number == self.wanted.big && self.wanted.big_for == from as u64;
+        if self.yields_to(from, beacon) {
+            self.step_down(Reason::Rival);
+        }
+        let free = self.lead.is_none() && self.binding.is_none_or(|binding| binding.leader == from);
+        if number != 0 && promisable && free && self.local.able {
+            self.promise(number, from);
+            let until = self.binding.map_or(self.now, |binding| binding.until).max(self.now + self.rules.lease);
+            self.binding = Some(Binding { leader: from, number, until, asked: beacon.asked });
+        }
+    }
+
+    pub(super) fn promise(&mut self, number: u64, leader: Seat) {
+        (self.wanted.big, self.wanted.big_for) = (number, leader as u64);
+        // A grant from before a restart may still be running, so a shorter lease is recorded only once none can be.
+        let lease = self.rules.lease.as_nanos() as u64;
+        let settled = self.binding.is_none_or(|binding| binding.until <= self.now + self.rules.lease);
+        self.wanted.lease = if settled { lease } else { self.wanted.lease.max(lease) };
+    }
+
+    /// The leader that this member is bound to, and its beacon.
+    fn leader(&self) -> Option<(Seat, &Beacon)> {
+        let leader = self.binding?.leader;
+        Some((leader, self.peer(leader).filter(|beacon| beacon.stage().is_some())?))
+    }
+
+    /// The beacon of the leader, if it has won the very epoch that this member has promised.
+    fn winner(&self) -> Option<&Beacon> {
+        let (_, beacon) = self.leader()?;
+        let promised = beacon.proposal.number == self.vote.big && self.vote.big == self.wanted.big;
+        (promised && beacon.stage() >= Some(Stage::Sync)).then_some(beacon)
+    }
+
+    pub(super) fn follow_leader(&mut self) {
+        let Some(&winner) = self.winner() else { return };
+        let (epoch, local) = (winner.proposal, &self.local);
+        let level = local.sound && local.following == winner.reign && local.head == winner.head;
+        if winner.stage() == Some(Stage::Sync) && epoch.write_set.has(self.rules.me) && level {
+            self.wanted.prospective = epoch.number;
+        }
+        if winner.stage() >= Some(Stage::Record) {
+            self.wanted.service = epoch;
+        }
+    }
+
+    pub fn plan(&self) -> Plan {
+        let is_copy = self.rules.copies.has(self.rules.me);
+        if !self.local.able || self.lead.is_some_and(|lead| lead.reign != 0) {
+            return Plan::Rest;
+        }
+        if let Some((leader, beacon)) = self.leader()
+            && (1..=self.wanted.big).contains(&beacon.reign)
+        {
+            // While a reigning leader gathers for its next epoch, a witness carries on as it was.
+            let epoch = if beacon.stage() == Some(Stage::Gather) { &beacon.vote.service } else { &beacon.proposal };
+            let wanted = is_copy || epoch.write_set.has(self.rules.me);
+            return if wanted { Plan::Follow { leader, reign: beacon.reign } } else { Plan::Rest };
+        }
+        let (head, prospective) = (self.local.head, self.wanted.prospective);
+        let knows_more = |peer: &Beacon| {
+            peer.vote.prospective > prospective && peer.head != head
+                || peer.vote.prospective == prospective && peer.head.sequence > head.sequence
+        };
+        match self.source(knows_more) {
+            Some(source) if is_copy && self.local.sound => Plan::Pull { source },
+            _ => Plan::Rest,
+        }
+    }
+
+    /// A witness whose journal reaches back to this member's log.
+    pub fn journal_source(&self) -> Option<Seat> {
+        let witnesses = self.rules.everyone.minus(self.rules.copies);
+        let usable = self.sources(|peer| peer.vote.prospective > self.wanted.prospective);
+        usable.and(witnesses).seats().next()
+    }
+
+    fn sources(&self, test: impl Fn(&Beacon) -> bool) -> super::Set {
+        let latest = self.latest();
+        let reaches = |peer: &Beacon| peer.oldest <= self.local.head.sequence;
+        self.peers_where(|peer| peer.able != 0 && peer.is_current(&latest) && reaches(peer) && test(peer))
+    }
+
+    fn source(&self, test: impl Fn(&Beacon) -> bool) -> Option<Seat> {
+        let newness = |seat: &Seat| self.peer(*seat).map(|peer| (peer.vote.prospective, peer.head.sequence));
+        self.sources(test).seats().max_by_key(newness)
+    }
+
+    /// The leader's stage, if its log is known to hold every committed batch, so that this member's may be cut to
+    /// match it.
+    pub fn winner_stage(&self) -> Option<Stage> {
+        self.winner()?.stage()
+    }
+
+    /// Whether this member's log may be cut to match that of a peer who is not its leader. A peer that was level with a
+    /// later epoch's log has every batch that this member can have helped to commit.
+    pub fn may_cut_for(&self, their_prospective: u64) -> bool {
+        their_prospective > self.wanted.prospective
+    }
+
+    /// Gives up the claim to be current. The log may be discarded once that is stable.
+    pub fn disown_log(&mut self) {
+        self.wanted.prospective = 0;
+    }
+
+    /// Whether an epoch has been recorded that leaves this member's log behind.
+    pub fn is_left_behind(&self) -> bool {
+        self.vote.service.number > self.wanted.prospective
+    }
+}

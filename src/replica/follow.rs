@@ -1,0 +1,358 @@
+//! The follower's side of a stream: taking a log, or pages, from the member that the election names.
+//!
+//! One task does all of it, and nothing else changes the log of a member that is not serving. It is never cancelled in
+//! the middle of a change to the disk; it checks between messages that its plan still holds. It cuts, voids and
+//! acknowledges only at moments when the election allows that.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use futures_lite::future::or;
+
+use super::Replica;
+use super::election::{Plan, Seat, Stage};
+use super::message::{Feed, Note};
+use super::storage::Storage;
+use super::transport::Channel;
+use crate::disk::{self, Journal, Kind, Log, Position, Receiver};
+
+const RETRY: Duration = Duration::from_millis(10);
+/// A witness that has been still for this long records where its journal ends.
+const IDLE: Duration = Duration::from_millis(500);
+/// What may still be on its way to a witness when it says that it is full.
+const WITNESS_MARGIN: u64 = 24 << 20;
+/// After this many readings of a witness's journal that each found no less than the last, the primary is outrunning
+/// this copy. Copying pages slows the primary down instead.
+const LOSING_PULLS_MAX: u32 = 5;
+
+#[derive(Default)]
+pub(super) struct Following {
+    busy: Cell<bool>,
+    /// The leader and reign whose log this member's is a prefix of, while it is taking that.
+    leader: Cell<Option<(Seat, u64)>>,
+    witness_limit: Cell<u64>,
+    pub pages_received: Cell<u64>,
+    pub batches_pulled: Cell<u64>,
+}
+
+impl Following {
+    pub fn is_busy(&self) -> bool {
+        self.busy.get()
+    }
+
+    pub fn reign(&self) -> u64 {
+        self.leader.get().map_or(0, |(_, reign)| reign)
+    }
+
+    /// A leader's beacons carry its commit point when there are no batches to do so.
+    pub fn learn_commit(&self, replica: &Replica) {
+        let Some((leader, reign)) = self.leader.get() else { return };
+        let election = replica.election.borrow();
+        if let (Some(beacon), Some(log)) = (election.peer(leader), replica.storage.borrow().log())
+            && beacon.reign == reign
+        {
+            log.commit(beacon.committed);
+        }
+    }
+
+    pub fn is_full(&self, replica: &Replica, storage: &Storage) -> bool {
+        let Storage::Journal(journal) = storage else { return false };
+        let possible = journal.bytes_possible();
+        let limit = replica.config.witness_size.unwrap_or(possible / 2).min(possible);
+        self.witness_limit.set(limit - WITNESS_MARGIN.min(limit / 2));
+        journal.bytes_used() >= self.witness_limit.get()
+    }
+}
+
+/// Why a session ended early.
+enum Stop {
+    /// The plan changed, the link broke, or the source ended it.
+    Over,
+    Disk(disk::Error),
+}
+
+impl From<disk::Error> for Stop {
+    fn from(error: disk::Error) -> Stop {
+        Stop::Disk(error)
+    }
+}
+
+struct Session {
+    source: Seat,
+    id: u64,
+    generation: u64,
+    /// It lasts while the election says this.
+    plan: Plan,
+}
+
+impl Replica {
+    pub(super) async fn follow(&self) {
+        loop {
+            let due = || self.stopped.get() || self.plan() != Plan::Rest || self.has_journal_to_discard();
+            self.changed.wait_until(due).await;
+            if self.stopped.get() || self.volume.failure().is_some() {
+                return;
+            }
+            let plan = self.plan();
+            self.following.busy.set(true);
+            let outcome = match plan {
+                Plan::Rest => self.restart_journal(Position::default()).await,
+                Plan::Pull { source } => self.pull(source, plan).await.map(drop),
+                Plan::Follow { leader, reign } => self.follow_leader(leader, reign, plan).await,
+            };
+            self.following.leader.set(None);
+            self.following.busy.set(false);
+            if let (Err(Stop::Disk(error)), None) = (outcome, self.volume.failure()) {
+                self.give_up(error.to_string());
+            }
+            self.step();
+            self.changed.notify();
+            self.host.timeout(RETRY, self.changed.wait_until(|| self.plan() != plan)).await;
+        }
+    }
+
+    fn plan(&self) -> Plan {
+        if self.stopped.get() { Plan::Rest } else { self.election.borrow().plan() }
+    }
+
+    fn has_journal_to_discard(&self) -> bool {
+        let holds_something = match &*self.storage.borrow() {
+            Storage::Journal(journal) => journal.log().head().sequence != 0,
+            Storage::Store(_) => false,
+            Storage::Void => self.volume.kind() == Kind::Witness,
+        };
+        let election = self.election.borrow();
+        holds_something && election.is_left_behind() && election.beacon().able != 0
+    }
+
+    /// Stably stops claiming to be current, and closes the storage.
+    async fn void(&self) -> Result<(), Stop> {
+        let storage = self.storage.replace(Storage::Void);
+        self.election.borrow_mut().disown_log();
+        self.step();
+        storage.close().await;
+        let disowned =
+            || self.election.borrow().vote().prospective == 0 && self.election.borrow().wanted_vote().is_none();
+        self.changed.wait_until(|| disowned() || self.stopped.get() || self.volume.failure().is_some()).await;
+        if disowned() { Ok(()) } else { Err(Stop::Over) }
+    }
+
+    async fn restart_journal(&self, base: Position) -> Result<(), Stop> {
+        self.void().await?;
+        self.set_storage(Storage::Journal(Journal::restart(self.volume.clone(), base).await?));
+        self.feeds.journal_spoiled.set(false);
+        Ok(())
+    }
+
+    fn open(&self, source: Seat, plan: Plan, request: Note) -> Result<Session, Stop> {
+        let session = Session { source, id: self.next_id(), generation: self.transport().generation(source), plan };
+        self.post(&session, &request)?;
+        Ok(session)
+    }
+
+    fn is_live(&self, session: &Session) -> bool {
+        self.plan() == session.plan
+            && self.transport().generation(session.source) == session.generation
+            && self.is_in_touch(session.source)
+    }
+
+    fn post(&self, session: &Session, note: &Note) -> Result<(), Stop> {
+        let Session { source, generation, id, .. } = *session;
+        if !self.is_live(session) {
+            return Err(Stop::Over);
+        }
+        self.transport().post(source, generation, Channel::Notes, note.encode(id)).or(Err(Stop::Over))
+    }
+
+    async fn next(&self, session: &Session) -> Result<Feed, Stop> {
+        let receive = async {
+            loop {
+                let (message, generation) = self.transport().receive(session.source, Channel::Feed).await;
+                if (Feed::session(&message), generation) == (Some(session.id), session.generation) {
+                    return Feed::decode(&message);
+                }
+            }
+        };
+        let over = async {
+            self.changed.wait_until(|| !self.is_live(session)).await;
+            None
+        };
+        or(receive, over).await.filter(|feed| !matches!(feed, Feed::End) && self.is_live(session)).ok_or(Stop::Over)
+    }
+
+    /// Asks for the log after this member's. Every position from the last settled one is offered.
+    async fn offer(&self, source: Seat, plan: Plan, reign: u64, closing: bool) -> Result<(Session, Feed), Stop> {
+        let storage = self.storage();
+        let log = storage.log().filter(|_| !self.feeds.journal_spoiled.get());
+        let positions =
+            |log: &Rc<Log>| (log.committed()..=log.head().sequence).filter_map(|at| log.position(at)).collect();
+        let session = self.open(
+            source,
+            plan,
+            Note::Follow { reign, closing, positions: log.map(positions).unwrap_or_default() },
+        )?;
+        let answer = self.next(&session).await?;
+        Ok((session, answer))
+    }
+
+    /// Makes this member's log end at `matched`, which is one of the positions that it offered.
+    async fn align(&self, matched: u64, may_cut: bool) -> Result<(), Stop> {
+        let storage = self.storage();
+        let log =
+            storage.log().filter(|log| (log.committed()..=log.head().sequence).contains(&matched)).ok_or(Stop::Over)?;
+        if matched == log.head().sequence {
+            return Ok(());
+        }
+        if !may_cut {
+            return Err(Stop::Over);
+        }
+        tracing::info!("dropping batches {} to {}, which were never committed", matched + 1, log.head().sequence);
+        storage.cut(matched).await?;
+        if log.is_closed() {
+            self.set_storage(Storage::recover(&self.volume, self.config.cache_size, false).await?);
+        }
+        self.storage().log().filter(|log| log.head().sequence == matched).map(drop).ok_or(Stop::Over)
+    }
+
+    /// Takes batches until the session ends, which is the only way that this returns.
+    async fn take_batches(&self, session: &Session, committed: u64, taken: &Cell<u64>) -> Result<(), Stop> {
+        let storage = self.storage();
+        let log = storage.log().ok_or(Stop::Over)?;
+        loop {
+            log.commit(committed);
+            let feed = match (&storage, self.host.timeout(IDLE, self.next(session))) {
+                (Storage::Journal(journal), next) => match next.await {
+                    Some(feed) => feed?,
+                    None => {
+                        journal.mark_end().await?;
+                        continue;
+                    }
+                },
+                _ => self.next(session).await?,
+            };
+            let Feed::Batch(batch) = feed else { return Err(Stop::Over) };
+            if !batch.follows(log.head()) {
+                return Err(Stop::Over);
+            }
+            storage.append(batch).await?;
+            taken.set(taken.get() + 1);
+            if matches!(&storage, Storage::Journal(journal) if journal.bytes_used() >= self.following.witness_limit.get())
+            {
+                self.step();
+            }
+        }
+    }
+
+    /// Takes what a peer has now. Returns how many batches that was, or `None` if the peer's log does not reach back.
+    async fn pull(&self, source: Seat, plan: Plan) -> Result<Option<u64>, Stop> {
+        let (session, Feed::Start { matched, committed, prospective }) = self.offer(source, plan, 0, false).await?
+        else {
+            return Ok(None);
+        };
+        let may_cut = self.election.borrow().may_cut_for(prospective);
+        self.align(matched, may_cut).await?;
+        let taken = Cell::new(0);
+        if let Err(Stop::Disk(error)) = self.take_batches(&session, committed, &taken).await {
+            return Err(error.into());
+        }
+        if let Some(log) = self.storage().log() {
+            log.drain().await;
+        }
+        if taken.get() > 0 {
+            tracing::info!("took {} batches from member {}", taken.get(), self.roster.name(source));
+            self.following.batches_pulled.set(self.following.batches_pulled.get() + taken.get());
+        }
+        self.step();
+        Ok(Some(taken.get()))
+    }
+
+    /// Waits until the leader is known to have every committed batch, and has reached `stage`.
+    async fn await_winner(&self, plan: Plan, stage: Stage) -> Result<(), Stop> {
+        self.changed.wait_until(|| self.plan() != plan || self.election.borrow().winner_stage() >= Some(stage)).await;
+        if self.plan() == plan { Ok(()) } else { Err(Stop::Over) }
+    }
+
+    async fn follow_leader(&self, leader: Seat, reign: u64, plan: Plan) -> Result<(), Stop> {
+        let (mut last_pull, mut losing_pulls) = (None, 0);
+        loop {
+            self.await_winner(plan, Stage::Sync).await?;
+            let (session, answer) = self.offer(leader, plan, reign, last_pull.is_some()).await?;
+            self.await_winner(plan, Stage::Sync).await?;
+            let (oldest, settled) = match answer {
+                Feed::Start { matched, committed, .. } => {
+                    self.align(matched, true).await?;
+                    return self.stream(&session, reign, committed).await;
+                }
+                Feed::NoMatch { oldest, settled } => (oldest, settled),
+                _ => return Err(Stop::Over),
+            };
+            if self.volume.kind() == Kind::Witness {
+                self.restart_journal(settled).await?;
+                continue;
+            }
+            let committed = self.storage().log().map(|log| log.committed());
+            if let Some(committed) = committed.filter(|committed| *committed >= oldest) {
+                self.give_up(format!(
+                    "this copy holds the committed batch {committed}, which primary {} lacks, so a disk has lost writes \
+                     that it had flushed. Keep this file if its last changes matter, and restart with an empty --data",
+                    self.roster.name(leader)
+                ));
+                return Err(Stop::Over);
+            }
+            let witness = self.election.borrow().journal_source();
+            if let Some(witness) = witness.filter(|_| committed.is_some() && losing_pulls < LOSING_PULLS_MAX)
+                && let Some(taken) = self.pull(witness, plan).await?
+            {
+                losing_pulls =
+                    if last_pull.replace(taken).is_some_and(|last| taken >= last) { losing_pulls + 1 } else { 0 };
+                continue;
+            }
+            return self.copy(leader, reign, plan).await;
+        }
+    }
+
+    /// Takes the leader's log and acknowledges it, until the session ends.
+    async fn stream(&self, session: &Session, reign: u64, committed: u64) -> Result<(), Stop> {
+        self.following.leader.set(Some((session.source, reign)));
+        self.step();
+        let storage = self.storage();
+        let log = storage.log().ok_or(Stop::Over)?;
+        let progress = || (log.stable(), if self.volume.kind() == Kind::Copy { log.checkpoint() } else { u64::MAX });
+        let acknowledge = async {
+            loop {
+                let (stable, checkpoint) = progress();
+                // Once this member has promised another leader the session is not live, and nothing is acknowledged.
+                let _ = self.post(session, &Note::Progress { stable, checkpoint });
+                self.volume.changed.wait_until(|| progress() != (stable, checkpoint)).await;
+            }
+        };
+        or(self.take_batches(session, committed, &Cell::new(0)), acknowledge).await
+    }
+
+    async fn copy(&self, leader: Seat, reign: u64, plan: Plan) -> Result<(), Stop> {
+        self.await_winner(plan, Stage::Serve).await?;
+        let (began, since) = (self.host.now(), self.volume.copied_through());
+        let session = self.open(leader, plan, Note::Copy { reign, since })?;
+        let Feed::CopyBegin { pages } = self.next(&session).await? else { return Err(Stop::Over) };
+        tracing::info!("no log reaches back to this copy: taking the pages changed after batch {since}");
+        self.void().await?;
+        let receiver = Receiver::begin(self.volume.clone(), pages).await?;
+        let received = &self.following.pages_received;
+        let before = received.get();
+        let position = loop {
+            match self.next(&session).await? {
+                Feed::Pages(images) => {
+                    received.set(received.get() + images.len() as u64);
+                    receiver.write(images).await?;
+                }
+                Feed::RoundEnd { sequence } => receiver.end_round(sequence).await?,
+                Feed::CopyEnd(position) => break position,
+                _ => return Err(Stop::Over),
+            }
+        };
+        self.set_storage(Storage::Store(receiver.finish(position, self.config.cache_size).await?));
+        tracing::info!("took {} pages in {:.1?}", received.get() - before, self.host.now() - began);
+        self.stream(&session, reign, position.sequence).await
+    }
+}

@@ -1,0 +1,405 @@
+//! One member of one box's group: runs the election, and keeps storage and streams in step with it.
+//!
+//! [`Replica::step`] is the only place where the election's decisions take effect, and it never waits. So leases and
+//! beacons depend on nothing but the core getting a turn, and a primary has stopped answering before any beacon says so.
+
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use tracing::Instrument;
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::election::{Beacon, Election, Head, Local, Seat, Stage, Terms};
+use super::feed::Feeds;
+use super::follow::Following;
+use super::forward::Forwarding;
+use super::repair::Repairs;
+use super::roster::Roster;
+use super::status::Narrator;
+use super::storage::Storage;
+use super::transport::Transport;
+use super::{Config, Service, Sockets, StartError};
+use crate::disk::{Store, Volume};
+use crate::io::{Device, Host, Instant, Signal, Task};
+
+/// Beacons in one lease, and how many times as often they go out when an answer is overdue.
+const BEACONS_PER_LEASE: u32 = 6;
+const HASTE: u32 = 4;
+/// How long each step of a clean stop may take.
+const STOP_STEP_MAX: Duration = Duration::from_secs(2);
+
+/// This member's service as primary in one epoch.
+pub(super) struct Serving {
+    pub terms: Terms,
+    pub store: Rc<Store>,
+    _background: Task,
+}
+
+pub struct Replica {
+    pub(super) this: Weak<Replica>,
+    pub(super) host: Host,
+    pub(super) config: Config,
+    pub(super) roster: Roster,
+    pub(super) service: Rc<dyn Service>,
+    pub(super) volume: Rc<Volume>,
+    pub(super) storage: RefCell<Storage>,
+    /// `None` for a lone server.
+    transport: Option<Transport>,
+    pub(super) election: RefCell<Election>,
+    pub(super) serving: RefCell<Option<Serving>>,
+    pub(super) feeds: Feeds,
+    pub(super) following: Following,
+    pub(super) forwarding: Forwarding,
+    pub(super) repairs: Repairs,
+    pub(super) narrator: Narrator,
+    /// The last beacon sent, and when.
+    sent: Cell<(Beacon, Instant)>,
+    /// When the clock task will next step.
+    alarm: Cell<Instant>,
+    /// Whether a primary is in service, so that only beacons and the clock can change anything.
+    steady: Cell<bool>,
+    draining: Cell<bool>,
+    leaving: Cell<bool>,
+    pub(super) stopped: Cell<bool>,
+    /// Why this member has given up on the box.
+    pub(super) fatal: RefCell<Option<String>>,
+    next_id: Cell<u64>,
+    span: tracing::Span,
+    tasks: RefCell<Vec<Task>>,
+    /// Notified after every step.
+    pub(super) changed: Signal,
+}
+
+impl Replica {
+    /// Recovers the box, and takes part in its group until [`Replica::stop`].
+    pub async fn start(
+        host: Host,
+        device: Rc<dyn Device>,
+        sockets: Option<Sockets>,
+        config: Config,
+        service: Rc<dyn Service>,
+    ) -> Result<Rc<Replica>, StartError> {
+        let (began, roster) = (host.now(), Roster::new(&config)?);
+        let alone = roster.members.len() == 1;
+        assert!(alone || sockets.is_some(), "a group needs sockets");
+        let volume = Volume::open(host.clone(), device).await?;
+        let vote = roster.load(&volume)?;
+        let span = tracing::info_span!("box", name = %config.box_name);
+        let storage = Storage::recover(&volume, config.cache_size, alone).instrument(span.clone()).await?;
+        let rules = roster.rules(&config, volume.incarnation(), host.random().max(1));
+        let transport =
+            |sockets| Transport::new(host.clone(), sockets, &config.box_name, &config.key, &roster.members, roster.me);
+        let transport = sockets.filter(|_| !alone).map(transport);
+        let replica = Rc::new_cyclic(|this| Replica {
+            this: this.clone(),
+            transport,
+            election: RefCell::new(Election::new(rules, vote, host.now())),
+            narrator: Narrator::new(host.now()),
+            host: host.clone(),
+            config,
+            roster,
+            service,
+            volume,
+            storage: RefCell::new(Storage::Void),
+            serving: RefCell::new(None),
+            feeds: Feeds::default(),
+            following: Following::default(),
+            forwarding: Forwarding::default(),
+            repairs: Repairs::default(),
+            sent: Cell::default(),
+            alarm: Cell::default(),
+            steady: Cell::new(false),
+            draining: Cell::new(false),
+            leaving: Cell::new(false),
+            stopped: Cell::new(false),
+            fatal: RefCell::new(None),
+            next_id: Cell::new(1),
+            span,
+            tasks: RefCell::default(),
+            changed: Signal::default(),
+        });
+        replica.set_storage(storage);
+        replica.span.in_scope(|| replica.report_recovery(began));
+        replica.start_tasks();
+        Ok(replica)
+    }
+
+    fn start_tasks(&self) {
+        let mut tasks = vec![
+            self.spawn(async |this| this.keep_time().await),
+            self.spawn(async |this| this.watch_storage().await),
+            self.spawn(async |this| this.heal().await),
+        ];
+        // These two write the superblock, so they are never cancelled: they end by themselves.
+        self.detach(async |this| this.store_votes().await);
+        if self.transport.is_some() {
+            self.detach(async |this| this.follow().await);
+            tasks.push(
+                self.spawn(async |this| this.transport().run_control(|peer, bytes| this.hear(peer, bytes)).await),
+            );
+            tasks.push(self.spawn(async |this| this.transport().run_data(|peer, bytes| this.hear(peer, bytes)).await));
+        }
+        for peer in self.roster.peers() {
+            tasks.push(self.spawn(async move |this| this.read_notes(peer).await));
+            tasks.push(self.spawn(async move |this| this.answer_calls(peer).await));
+            tasks.push(self.spawn(async move |this| this.read_answers(peer).await));
+        }
+        self.tasks.replace(tasks);
+    }
+
+    fn task(&self, work: impl AsyncFnOnce(&Replica) + 'static) -> impl Future<Output = ()> + 'static {
+        let this = self.this.upgrade().expect("called through the Rc");
+        async move { work(&this).await }.instrument(self.span.clone())
+    }
+
+    pub(super) fn spawn(&self, work: impl AsyncFnOnce(&Replica) + 'static) -> Task {
+        self.host.start(self.task(work))
+    }
+
+    pub(super) fn detach(&self, work: impl AsyncFnOnce(&Replica) + 'static) {
+        self.host.detach(self.task(work));
+    }
+
+    pub(super) fn transport(&self) -> &Transport {
+        self.transport.as_ref().expect("only a member of a group talks to peers")
+    }
+
+    pub(super) fn next_id(&self) -> u64 {
+        self.next_id.replace(self.next_id.get() + 1)
+    }
+
+    pub(super) fn storage(&self) -> Storage {
+        self.storage.borrow().clone()
+    }
+
+    /// This member's copy of the box, if it has a whole one. For tests and tools.
+    pub fn store(&self) -> Option<Rc<Store>> {
+        if let Storage::Store(store) = self.storage() { Some(store) } else { None }
+    }
+
+    pub(super) fn set_storage(&self, storage: Storage) {
+        if let Storage::Store(store) = &storage {
+            store.set_peers(self.this.clone());
+        }
+        self.storage.replace(storage);
+    }
+
+    /// `None` until this member has heard of a formed group.
+    pub fn box_id(&self) -> Option<u64> {
+        let election = self.election.borrow();
+        let known = Some(election.vote().service).filter(|epoch| epoch.number != 0);
+        known.or_else(|| election.serving()).map(|epoch| epoch.group)
+    }
+
+    /// Whether the peer is heard, and hears this member.
+    pub(super) fn is_in_touch(&self, peer: Seat) -> bool {
+        self.election.borrow().peers_where(|_| true).has(peer)
+    }
+
+    pub(super) fn give_up(&self, reason: String) {
+        if self.fatal.borrow().is_none() {
+            tracing::error!("{reason}");
+            self.fatal.replace(Some(reason));
+            self.changed.notify();
+        }
+    }
+
+    /// Resolves if this member can never serve the box again without an operator.
+    pub async fn failed(&self) -> String {
+        self.changed.wait_for(|| self.fatal.borrow().clone()).await
+    }
+
+    fn hear(&self, peer: Seat, bytes: &[u8]) {
+        let beacon = Beacon::read_from_bytes(bytes).ok().filter(|beacon| self.is_welcome(peer, beacon));
+        if let Some(beacon) = &beacon {
+            self.election.borrow_mut().hear(self.host.now(), peer, beacon);
+        } else if bytes.is_empty() {
+            // A new link: the peer should not have to wait to hear from this member.
+            self.sent.take();
+        }
+        self.step();
+    }
+
+    fn local(&self) -> Local {
+        let storage = self.storage.borrow();
+        let log = storage.log();
+        let stable = log.and_then(|log| log.position(log.stable())).unwrap_or_default();
+        let working = self.volume.failure().is_none() && self.volume.delay() < self.config.disk_timeout;
+        let (caught_up, stalled) = self.feeds.review(self);
+        Local {
+            able: working && self.fatal.borrow().is_none(),
+            sound: log.is_some() && !self.feeds.journal_spoiled.get(),
+            leaving: self.leaving.get(),
+            full: self.following.is_full(self, &storage),
+            quiet: !self.following.is_busy() && log.is_some_and(|log| log.head() == stable),
+            head: Head { sequence: stable.sequence, checksum: stable.checksum },
+            committed: log.map_or(0, |log| log.committed()),
+            oldest: storage.oldest(),
+            following: self.following.reign(),
+            caught_up,
+            stalled,
+        }
+    }
+
+    pub(super) fn step(&self) {
+        if self.stopped.get() {
+            return;
+        }
+        let now = self.host.now();
+        let local = self.local();
+        self.election.borrow_mut().advance(now, local);
+        let terms = self.election.borrow().service();
+        self.serve_on(terms);
+        self.following.learn_commit(self);
+        self.steer_calls();
+        self.steady.set(self.forwarding.has_route());
+        let next_beacon = self.send_beacons(now, terms);
+        let deadline = self.election.borrow().deadline();
+        self.alarm.set(deadline.map_or(next_beacon, |deadline| deadline.min(next_beacon)));
+        self.narrate();
+        self.changed.notify();
+    }
+
+    fn serve_on(&self, terms: Option<Terms>) {
+        let mut serving = self.serving.borrow_mut();
+        if let Some(ended) = serving.take_if(|serving| terms.is_none_or(|terms| terms.epoch != serving.terms.epoch)) {
+            ended.store.stop_serving();
+        }
+        let Some(terms) = terms else { return };
+        if serving.is_none() {
+            let store = self.store().expect("a primary has a store");
+            let head = store.log().head().sequence;
+            store.commit(head);
+            if store.applied() < head {
+                return;
+            }
+            store.serve(terms.epoch.number, terms.epoch.group);
+            let served = store.clone();
+            let background = self.spawn(async move |this| this.service.background(&served).await);
+            *serving = Some(Serving { terms, store, _background: background });
+        }
+        let serving = serving.as_mut().expect("just set");
+        serving.terms = terms;
+        serving.store.set_terms(terms.lease, terms.writable && !self.draining.get());
+        self.feeds.commit(serving, self.roster.me);
+    }
+
+    /// Moves the commit point up to what the whole write set holds.
+    pub(super) fn commit(&self) {
+        if let Some(serving) = &*self.serving.borrow() {
+            self.feeds.commit(serving, self.roster.me);
+        }
+    }
+
+    /// Returns when the next beacon is due.
+    fn send_beacons(&self, now: Instant, terms: Option<Terms>) -> Instant {
+        let (election, lease) = (self.election.borrow(), self.config.lease);
+        let Some(transport) = &self.transport else { return now + self.config.disk_timeout / 4 };
+        let beacon = Beacon { roster: self.roster.digest(), ..election.beacon() };
+        let (last, sent_at) = self.sent.get();
+        let electing = beacon.stage().is_some_and(|stage| stage != Stage::Serve);
+        let interval = match terms {
+            _ if electing => lease / BEACONS_PER_LEASE / HASTE,
+            Some(terms) if terms.lease < now + lease * 2 / 3 => lease / BEACONS_PER_LEASE / HASTE,
+            // A bound member answers each of its leader's beacons, and seldom needs to wake for one of its own.
+            _ if beacon.granted != 0 => lease / BEACONS_PER_LEASE * 3 / 2,
+            _ => lease / BEACONS_PER_LEASE,
+        };
+        let moving = Beacon { asked: last.asked, committed: last.committed, oldest: last.oldest, ..beacon };
+        let news = if self.steady.get() { Beacon { head: last.head, ..moving } } else { moving } != last;
+        if !news && now < sent_at + interval {
+            return sent_at + interval;
+        }
+        for peer in self.roster.peers() {
+            transport.send_beacon(peer, beacon.as_bytes());
+            if election.peer(peer).is_none() {
+                transport.greet(peer);
+            }
+        }
+        self.sent.set((beacon, now));
+        now + interval
+    }
+
+    async fn keep_time(&self) {
+        self.step();
+        loop {
+            let alarm = self.alarm.get();
+            let earlier = self.changed.wait_until(|| self.alarm.get() < alarm);
+            futures_lite::future::or(earlier, self.host.sleep_until(alarm)).await;
+            if self.host.now() >= self.alarm.get() {
+                self.step();
+            }
+        }
+    }
+
+    async fn watch_storage(&self) {
+        let mut seen = None;
+        loop {
+            self.volume.changed.notified().await;
+            self.commit();
+            let failed = self.volume.failure().is_some();
+            let progress = self.storage.borrow().log().map(|log| (log.stable(), log.committed()));
+            let state = Some((failed, progress, self.store().map(|store| store.applied())));
+            if std::mem::replace(&mut seen, state) != state && (failed || !self.steady.get()) {
+                self.step();
+            }
+        }
+    }
+
+    async fn store_votes(&self) {
+        let next = || if self.stopped.get() { Some(None) } else { self.election.borrow().wanted_vote().map(Some) };
+        while let Some(vote) = self.changed.wait_for(next).await {
+            if self.volume.set_vote(self.roster.stored(vote).as_bytes()).await.is_err() {
+                return;
+            }
+            self.election.borrow_mut().stored(vote);
+            self.step();
+        }
+    }
+
+    /// Leaves the group in good order. A primary first finishes what it has begun and hands over.
+    pub async fn stop(&self) {
+        let stopping = async {
+            let store = self.serving.borrow().as_ref().map(|serving| serving.store.clone());
+            if let Some(store) = &store {
+                self.draining.set(true);
+                self.step();
+                self.host.timeout(STOP_STEP_MAX, store.settle()).await;
+                self.host.yield_now().await;
+            }
+            self.leaving.set(true);
+            self.step();
+            self.host.timeout(STOP_STEP_MAX, self.changed.wait_until(|| self.is_relieved())).await;
+            self.host.timeout(STOP_STEP_MAX, self.forwarding.finish()).await;
+            self.stopped.set(true);
+            self.steer_calls();
+            self.changed.notify();
+            self.tasks.take();
+            self.feeds.end_all();
+            self.repairs.end_scrub();
+            let close = async {
+                self.changed.wait_until(|| !self.following.is_busy()).await;
+                match self.storage() {
+                    Storage::Store(store) => store.checkpoint().await,
+                    Storage::Journal(journal) => drop(journal.mark_end().await),
+                    Storage::Void => {}
+                }
+                self.storage().close().await;
+            };
+            self.host.timeout(STOP_STEP_MAX * 2, close).await;
+            tracing::info!("stopped");
+        };
+        stopping.instrument(self.span.clone()).await;
+    }
+
+    /// Whether the group has moved on without this member, or cannot.
+    fn is_relieved(&self) -> bool {
+        let election = self.election.borrow();
+        let latest = election.latest();
+        let staying = election.peers_where(|peer| peer.able != 0 && peer.leaving == 0);
+        let heirs = staying.and(election.rules().copies).and(election.peers_where(|peer| peer.is_current(&latest)));
+        let relieved = election.serving().is_some_and(|epoch| !epoch.write_set.has(self.roster.me));
+        relieved || heirs.is_empty() || staying.len() * 2 <= self.roster.members.len()
+    }
+}

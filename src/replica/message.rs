@@ -1,0 +1,233 @@
+//! The messages on the transport's reliable channels. Each is a fixed header and a body.
+
+use std::net::{Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::Call;
+use crate::disk::{Batch, PageNo, Position};
+use crate::io::{Instant, PAGE_SIZE, Page, Payload};
+
+/// `0` kind, `8` id, `16..40` three words whose meaning depends on the kind.
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    kind: u64,
+    /// The session, fetch or call that the message belongs to.
+    id: u64,
+    words: [u64; 3],
+}
+
+fn encode(kind: u64, id: u64, words: [u64; 3], body: &[u8]) -> Payload {
+    [Header { kind, id, words }.as_bytes(), body].concat().into()
+}
+
+fn split(message: &Bytes) -> Option<(Header, Bytes)> {
+    let (header, _) = Header::read_from_prefix(message).ok()?;
+    Some((header, message.slice(size_of::<Header>()..)))
+}
+
+fn with_pages<'a>(mut payload: Payload, pages: impl IntoIterator<Item = &'a Page>) -> Payload {
+    pages.into_iter().for_each(|page| payload.push_page(page.clone(), 0..PAGE_SIZE));
+    payload
+}
+
+fn pages(bytes: &[u8]) -> Option<Vec<Page>> {
+    bytes.len().is_multiple_of(PAGE_SIZE).then(|| bytes.chunks(PAGE_SIZE).map(Page::from_slice).collect())
+}
+
+fn array<T: FromBytes>(bytes: &[u8]) -> Option<Vec<T>> {
+    bytes.chunks(size_of::<T>()).map(|item| T::read_from_bytes(item).ok()).collect()
+}
+
+/// On the channel for small messages.
+#[derive(Debug)]
+pub enum Note {
+    /// Asks for the log after the last of `positions` that the source has too: for the whole of a reign, or if that is
+    /// zero, as far as it goes now. `closing` says that the asker has just read a witness's journal to its end.
+    Follow {
+        reign: u64,
+        closing: bool,
+        positions: Vec<Position>,
+    },
+    /// Asks the primary for the pages changed after a batch, and then for its log.
+    Copy {
+        reign: u64,
+        since: u64,
+    },
+    Progress {
+        stable: u64,
+        checkpoint: u64,
+    },
+    Fetch {
+        page: PageNo,
+        checksum: u64,
+    },
+    Fetched(Option<Page>),
+    /// Asks the primary to log these pages whole.
+    Relog(Vec<PageNo>),
+}
+
+impl Note {
+    pub fn encode(&self, id: u64) -> Payload {
+        match self {
+            Note::Follow { reign, closing, positions } => {
+                encode(1, id, [*reign, (*closing).into(), 0], positions.as_bytes())
+            }
+            Note::Copy { reign, since } => encode(2, id, [*reign, *since, 0], &[]),
+            Note::Progress { stable, checkpoint } => encode(3, id, [*stable, *checkpoint, 0], &[]),
+            Note::Fetch { page, checksum } => encode(4, id, [page.0, *checksum, 0], &[]),
+            Note::Fetched(page) => with_pages(encode(5, id, [0; 3], &[]), page),
+            Note::Relog(pages) => encode(6, id, [0; 3], pages.as_bytes()),
+        }
+    }
+
+    pub fn decode(message: &Bytes) -> Option<(u64, Note)> {
+        let (Header { kind, id, words: [first, second, _] }, body) = split(message)?;
+        let note = match kind {
+            1 => Note::Follow { reign: first, closing: second != 0, positions: array(&body)? },
+            2 => Note::Copy { reign: first, since: second },
+            3 => Note::Progress { stable: first, checkpoint: second },
+            4 => Note::Fetch { page: PageNo(first), checksum: second },
+            5 => Note::Fetched(pages(&body)?.pop()),
+            6 => Note::Relog(array(&body)?),
+            _ => return None,
+        };
+        Some((id, note))
+    }
+}
+
+/// From the source of a log to its follower.
+#[derive(Debug)]
+pub enum Feed {
+    /// The batches after `matched` follow.
+    Start {
+        matched: u64,
+        committed: u64,
+        prospective: u64,
+    },
+    /// The source has none of the positions. Its log reaches back to `oldest`, and `settled` is committed.
+    NoMatch {
+        oldest: u64,
+        settled: Position,
+    },
+    Batch(std::rc::Rc<Batch>),
+    /// Nothing more comes in this session.
+    End,
+    CopyBegin {
+        pages: u64,
+    },
+    /// In ascending order.
+    Pages(Vec<(PageNo, Page)>),
+    /// All that had changed up to this batch has been sent.
+    RoundEnd {
+        sequence: u64,
+    },
+    /// What was sent is the box at this position. The batches after it follow.
+    CopyEnd(Position),
+}
+
+impl Feed {
+    pub fn encode(&self, session: u64) -> Payload {
+        match self {
+            Feed::Start { matched, committed, prospective } => {
+                encode(1, session, [*matched, *committed, *prospective], &[])
+            }
+            Feed::NoMatch { oldest, settled } => encode(2, session, [*oldest, 0, 0], settled.as_bytes()),
+            Feed::Batch(batch) => {
+                let mut payload = encode(3, session, [batch.bytes().len() as u64, 0, 0], &[]);
+                payload.push(batch.bytes().clone());
+                with_pages(payload, batch.data())
+            }
+            Feed::End => encode(4, session, [0; 3], &[]),
+            Feed::CopyBegin { pages } => encode(5, session, [*pages, 0, 0], &[]),
+            Feed::Pages(images) => {
+                let numbers: Vec<_> = images.iter().map(|(page, _)| *page).collect();
+                let payload = encode(6, session, [numbers.as_bytes().len() as u64, 0, 0], numbers.as_bytes());
+                with_pages(payload, images.iter().map(|(_, contents)| contents))
+            }
+            Feed::RoundEnd { sequence } => encode(7, session, [*sequence, 0, 0], &[]),
+            Feed::CopyEnd(position) => encode(8, session, [0; 3], position.as_bytes()),
+        }
+    }
+
+    pub fn session(message: &Bytes) -> Option<u64> {
+        split(message).map(|(header, _)| header.id)
+    }
+
+    pub fn decode(message: &Bytes) -> Option<Feed> {
+        let (Header { kind, words: [first, second, third], .. }, body) = split(message)?;
+        let position = || Position::read_from_bytes(&body).ok();
+        let parts = || body.split_at_checked(first as usize);
+        Some(match kind {
+            1 => Feed::Start { matched: first, committed: second, prospective: third },
+            2 => Feed::NoMatch { oldest: first, settled: position()? },
+            // The records are copied so that keeping the batch does not keep a second copy of its data.
+            3 => Feed::Batch(Batch::parse(Bytes::copy_from_slice(parts()?.0))?.with_data(pages(parts()?.1)?)?.into()),
+            4 => Feed::End,
+            5 => Feed::CopyBegin { pages: first },
+            6 => Feed::Pages(array(parts()?.0)?.into_iter().zip(pages(parts()?.1)?).collect()),
+            7 => Feed::RoundEnd { sequence: first },
+            8 => Feed::CopyEnd(position()?),
+            _ => return None,
+        })
+    }
+}
+
+/// A client's call on its way to the primary. The body is the caller's address as IPv6 (16), its port (2), the record.
+#[derive(Debug)]
+pub struct Forwarded {
+    pub epoch: u64,
+    /// A time on the primary's clock before the call was sent, from which the primary bounds its time in transit.
+    pub sent_after: Instant,
+    pub call: Call,
+}
+
+impl Forwarded {
+    pub fn encode(&self, id: u64) -> Payload {
+        let Call { caller, record, age } = &self.call;
+        let address = match caller.ip() {
+            std::net::IpAddr::V4(address) => address.to_ipv6_mapped(),
+            std::net::IpAddr::V6(address) => address,
+        };
+        let words = [self.epoch, self.sent_after.0, u64::try_from(age.as_nanos()).unwrap_or(u64::MAX)];
+        let mut payload = encode(1, id, words, &[&address.octets()[..], &caller.port().to_le_bytes()].concat());
+        payload.push(record.clone());
+        payload
+    }
+
+    pub fn decode(message: &Bytes) -> Option<(u64, Forwarded)> {
+        let (Header { kind: 1, id, words: [epoch, sent_after, age] }, body) = split(message)? else { return None };
+        let (address, rest) = body.split_first_chunk::<16>()?;
+        let (port, record) = rest.split_first_chunk()?;
+        let caller = SocketAddr::new(Ipv6Addr::from(*address).to_canonical(), u16::from_le_bytes(*port));
+        let call = Call { caller, record: body.slice_ref(record), age: Duration::from_nanos(age) };
+        Some((id, Forwarded { epoch, sent_after: Instant(sent_after), call }))
+    }
+}
+
+pub type Answer = Result<Payload, super::Refusal>;
+
+pub fn encode_answer(id: u64, answer: Answer) -> Payload {
+    let kind = match answer {
+        Ok(_) => 1,
+        Err(super::Refusal::NotPrimary) => 2,
+        Err(super::Refusal::Reset) => 3,
+    };
+    let mut payload = encode(kind, id, [0; 3], &[]);
+    payload.append(answer.unwrap_or_default());
+    payload
+}
+
+pub fn decode_answer(message: &Bytes) -> Option<(u64, Answer)> {
+    let (header, body) = split(message)?;
+    let answer = match header.kind {
+        1 => Ok(body.into()),
+        2 => Err(super::Refusal::NotPrimary),
+        3 => Err(super::Refusal::Reset),
+        _ => return None,
+    };
+    Some((header.id, answer))
+}

@@ -1,0 +1,152 @@
+//! Sealing and opening datagrams: AES-256-GCM under keys derived from the group's, and the handshake that stops replays.
+//!
+//! Each start of a member has a random *boot* number, and each direction between two members has a key for each boot of
+//! the sender, so a counter is never used twice under one key. A boot is believed only once it has echoed a random
+//! invitation, which is then replaced. After that a datagram counts only if it names both current boots and its
+//! counter is new.
+
+use ring::{aead, hmac};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+pub const PROTOCOL_VERSION: u8 = 1;
+/// What fits a 1500-byte MTU under IPv6.
+pub const DATAGRAM_SIZE: usize = 1452;
+const HEADER_SIZE: usize = size_of::<Header>();
+const MAC_SIZE: usize = 16;
+pub const BODY_MAX: usize = DATAGRAM_SIZE - HEADER_SIZE - MAC_SIZE;
+const REPLAY_WORDS: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Hello = 1,
+    Beacon,
+    Segment,
+    Ack,
+}
+
+impl Kind {
+    /// 0 for the control socket, 1 for the data socket. Each has its own counter, as they are read independently.
+    pub fn lane(self) -> usize {
+        usize::from(matches!(self, Kind::Segment | Kind::Ack))
+    }
+}
+
+/// `0..4` tag, `4` version, `5` kind, `6..8` reserved, `8` from, `16` sender's boot, `24` receiver's boot, `32` counter.
+/// The body follows, encrypted, and then the MAC.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Header {
+    /// Names the box and the lane, so that the kernel can steer by it. Big-endian.
+    pub tag: [u8; 4],
+    pub version: u8,
+    pub kind: u8,
+    pub reserved: [u8; 2],
+    /// A digest of the sender's name.
+    pub from: u64,
+    pub sender: u64,
+    pub receiver: u64,
+    pub counter: u64,
+}
+
+impl Header {
+    pub fn kind(&self) -> Option<Kind> {
+        [Kind::Hello, Kind::Beacon, Kind::Segment, Kind::Ack].into_iter().find(|kind| *kind as u8 == self.kind)
+    }
+
+    fn nonce(&self) -> aead::Nonce {
+        let mut nonce = [0; aead::NONCE_LEN];
+        nonce[..8].copy_from_slice(&self.counter.to_le_bytes());
+        nonce[8] = self.kind;
+        aead::Nonce::assume_unique_for_key(nonce)
+    }
+}
+
+/// `0` the sender's invitation, `8` the receiver's, echoed.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Hello {
+    pub invitation: u64,
+    pub echo: u64,
+}
+
+pub struct Key(aead::LessSafeKey);
+
+impl Key {
+    /// For what `from` sends to `to` about one box, during one boot.
+    pub fn derive(group_key: &hmac::Key, [box_name, from, to]: [&str; 3], boot: u64) -> Key {
+        let mut context = hmac::Context::with_key(group_key);
+        for part in ["echo datagram", box_name, from, to] {
+            context.update(&(part.len() as u64).to_le_bytes());
+            context.update(part.as_bytes());
+        }
+        context.update(&boot.to_le_bytes());
+        let key = aead::UnboundKey::new(&aead::AES_256_GCM, context.sign().as_ref()).expect("SHA-256 gives 32 bytes");
+        Key(aead::LessSafeKey::new(key))
+    }
+
+    /// Appends a datagram whose body is what `fill` appends.
+    pub fn seal(&self, header: &Header, output: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
+        output.extend_from_slice(header.as_bytes());
+        let start = output.len();
+        fill(output);
+        assert!(output.len() - start <= BODY_MAX, "datagram too large");
+        let sealed =
+            self.0.seal_in_place_separate_tag(header.nonce(), aead::Aad::from(header.as_bytes()), &mut output[start..]);
+        output.extend_from_slice(sealed.expect("a datagram is short").as_ref());
+    }
+
+    /// The body, if the datagram is authentic.
+    pub fn open<'a>(&self, header: &Header, datagram: &'a mut [u8]) -> Option<&'a [u8]> {
+        let body = datagram.get_mut(HEADER_SIZE..)?;
+        self.0.open_in_place(header.nonce(), aead::Aad::from(header.as_bytes()), body).ok().map(|body| &*body)
+    }
+}
+
+/// Remembers which of the last 4,032 counters or more have been seen, and refuses all older ones.
+pub struct ReplayWindow {
+    highest: u64,
+    seen: [u64; REPLAY_WORDS],
+}
+
+impl Default for ReplayWindow {
+    fn default() -> ReplayWindow {
+        ReplayWindow { highest: 0, seen: [0; REPLAY_WORDS] }
+    }
+}
+
+impl ReplayWindow {
+    pub fn highest(&self) -> u64 {
+        self.highest
+    }
+
+    pub fn admit(&mut self, counter: u64) -> bool {
+        let (word, top) = (counter / 64, self.highest / 64);
+        if word + REPLAY_WORDS as u64 <= top {
+            return false;
+        }
+        (top + 1..=word).take(REPLAY_WORDS).for_each(|fresh| self.seen[fresh as usize % REPLAY_WORDS] = 0);
+        self.highest = self.highest.max(counter);
+        let (slot, bit) = (&mut self.seen[word as usize % REPLAY_WORDS], 1 << (counter % 64));
+        std::mem::replace(slot, *slot | bit) & bit == 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_window_admits_each_recent_counter_once_and_no_counter_twice() {
+        let (mut window, mut admitted) = (ReplayWindow::default(), std::collections::BTreeSet::new());
+        let mut random = fastrand::Rng::with_seed(3);
+        for step in 0..200_000_u64 {
+            let counter = (step + step / 50_000 * 100_000).saturating_sub(random.u64(..6000));
+            let recent = counter + 4032 > window.highest();
+            if window.admit(counter) {
+                assert!(admitted.insert(counter));
+            } else {
+                assert!(!recent || admitted.contains(&counter));
+            }
+        }
+    }
+}
