@@ -12,7 +12,7 @@ use super::v3::{self, Status};
 use super::{Allow, Handle};
 use crate::io::Payload;
 use crate::rpc::portmap::{self, Portmapper, Program};
-use crate::rpc::xdr::{Decoder, List, Xdr};
+use crate::rpc::xdr::{Decoder, List};
 use crate::rpc::{self, BadCall, CallHeader, Procedure, Rejection};
 
 /// What is served on the NFS port, for a portmapper to list.
@@ -83,12 +83,12 @@ impl Front {
         match (header.version, header.procedure) {
             (v3::VERSION, v3::Null::NUMBER) => Ok(rpc::reply(header.xid, &()).into()),
             (v3::VERSION, ..=v3::Commit::NUMBER) if !self.admits(caller, header) => {
-                Ok(failure(header, Status::Access).into())
+                Ok(Route::Reply(failure(header, Status::Access)))
             }
             // The arguments of every procedure start with a handle.
             (v3::VERSION, ..=v3::Commit::NUMBER) => Ok(match arguments.get::<Handle>()?.target() {
                 Some(target) => Route::ToBox(target.box_id),
-                None => failure(header, Status::BadHandle).into(),
+                None => Route::Reply(failure(header, Status::BadHandle)),
             }),
             (v3::VERSION, _) => Err(Rejection::ProcedureUnavailable),
             _ => Err(Rejection::ProgramMismatch { low: v3::VERSION, high: v3::VERSION }),
@@ -99,22 +99,21 @@ impl Front {
         if !(MOUNT_VERSION_OLDEST..=mount::VERSION).contains(&header.version) {
             return Err(Rejection::ProgramMismatch { low: MOUNT_VERSION_OLDEST, high: mount::VERSION });
         }
-        let reply = match header.procedure {
+        Ok(match header.procedure {
             // No list of mounts is kept: nothing could keep it true.
-            mount::Null::NUMBER | mount::Umnt::NUMBER | mount::UmntAll::NUMBER => rpc::reply(header.xid, &()),
-            mount::Dump::NUMBER => rpc::reply(header.xid, &List::<mount::Mount>(Vec::new())),
-            mount::Export::NUMBER => rpc::reply(header.xid, &self.exports(caller.ip())),
+            mount::Null::NUMBER | mount::Umnt::NUMBER | mount::UmntAll::NUMBER => rpc::reply(header.xid, &()).into(),
+            mount::Dump::NUMBER => rpc::reply(header.xid, &List::<mount::Mount>(Vec::new())).into(),
+            mount::Export::NUMBER => rpc::reply(header.xid, &self.exports(caller.ip())).into(),
             Mnt::NUMBER if header.version != mount::VERSION => {
                 return Err(Rejection::ProgramMismatch { low: mount::VERSION, high: mount::VERSION });
             }
-            Mnt::NUMBER if !self.admits(caller, header) => failure(header, Status::Access),
+            Mnt::NUMBER if !self.admits(caller, header) => Route::Reply(failure(header, Status::Access)),
             Mnt::NUMBER => match self.box_named_by(&arguments.get()?) {
-                Ok(index) => return Ok(Route::ToBoxNamed(index)),
-                Err(status) => failure(header, status),
+                Ok(index) => Route::ToBoxNamed(index),
+                Err(status) => Route::Reply(failure(header, status)),
             },
             _ => return Err(Rejection::ProcedureUnavailable),
-        };
-        Ok(reply.into())
+        })
     }
 
     fn admits(&self, caller: SocketAddr, header: &CallHeader) -> bool {
@@ -144,7 +143,7 @@ impl Front {
 
 /// The reply to a call that was routed to a box that this server does not have: its handle is stale.
 pub fn no_such_box(record: &Bytes) -> Payload {
-    answer(record, |header, _| Ok(failure(header, Status::Stale))).unwrap_or_default().into()
+    answer(record, |header, _| Ok(failure(header, Status::Stale))).unwrap_or_default()
 }
 
 /// Decodes the header for `run`, and turns a rejection by either into its reply. `None` if `record` is not a call.
@@ -160,12 +159,6 @@ fn answer<T: From<Vec<u8>>>(
     Some(result.unwrap_or_else(|rejection| rejection.to_reply(xid).into()))
 }
 
-/// The reply to MNT or an NFS call that failed without seeing any file.
-pub(super) fn failure(header: &CallHeader, status: Status) -> Vec<u8> {
-    let mut reply = rpc::reply_header(header.xid);
-    match header.program {
-        v3::PROGRAM => v3::encode_bare_failure(header.procedure, status, &mut reply),
-        _ => status.encode(&mut reply),
-    }
-    reply
+fn failure(header: &CallHeader, status: Status) -> Payload {
+    v3::failure(header, status, [None; 2]).into()
 }

@@ -2,18 +2,21 @@
 //!
 //! A handle says nothing about a host or a path: it means the same on every member, and after a rename.
 
-use zerocopy::little_endian::{U32, U64};
+use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
+use crate::fs::{FileId, InodeNo};
 use crate::rpc::xdr::{Decoder, Malformed, Xdr, encode_opaque};
 
 const VERSION: u32 = 1;
 
+/// Big-endian.
+///
 /// ```text
 ///  0  4  version, 1
 ///  4  8  box id
 /// 12  8  inode number
-/// 20  8  generation of the inode
+/// 20  4  generation of the inode
 /// ```
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -21,15 +24,14 @@ struct Layout {
     version: U32,
     box_id: U64,
     inode: U64,
-    generation: U64,
+    generation: U32,
 }
 
 /// What one of our handles names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target {
     pub box_id: u64,
-    pub inode: u64,
-    pub generation: u64,
+    pub file: FileId,
 }
 
 /// A handle as the protocol carries it: opaque, and from any server.
@@ -56,17 +58,18 @@ impl Handle {
     /// `None` if no Echo server of this version made it.
     pub fn target(&self) -> Option<Target> {
         let layout = Layout::ref_from_bytes(self.as_bytes()).ok().filter(|layout| layout.version == VERSION)?;
-        Some(Target { box_id: layout.box_id.get(), inode: layout.inode.get(), generation: layout.generation.get() })
+        let file = FileId { inode: InodeNo(layout.inode.get()), generation: layout.generation.get() };
+        Some(Target { box_id: layout.box_id.get(), file })
     }
 }
 
 impl From<Target> for Handle {
-    fn from(Target { box_id, inode, generation }: Target) -> Handle {
+    fn from(Target { box_id, file }: Target) -> Handle {
         let layout = Layout {
             version: VERSION.into(),
             box_id: box_id.into(),
-            inode: inode.into(),
-            generation: generation.into(),
+            inode: file.inode.0.into(),
+            generation: file.generation.into(),
         };
         Handle::from_bytes(layout.as_bytes()).expect("the layout is shorter than the limit")
     }

@@ -1,16 +1,20 @@
 //! NFS version 3 and MOUNT (RFC 1813), as translations onto the operations of `fs`.
 //!
 //! A call first meets the [`Front`] of the member that the client is connected to, which answers what needs no box
-//! and names the box for the rest. It then runs on that box's primary as one transaction.
+//! and names the box for the rest. It then runs on that box's primary as one transaction, in the [`Server`].
 
 mod allow;
 pub mod client;
 mod front;
 mod handle;
 pub mod mount;
+mod reply_cache;
+mod server;
+mod slots;
 mod throttle;
 pub mod v3;
 
 pub use allow::{Allow, Rule, RuleError};
 pub use front::{Front, PROGRAMS, Route, no_such_box};
 pub use handle::{Handle, Target};
+pub use server::Server;

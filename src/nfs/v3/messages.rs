@@ -5,7 +5,6 @@ use bytes::Bytes;
 use super::types::*;
 use super::{PROGRAM, VERSION};
 use crate::nfs::Handle;
-use crate::rpc::Procedure;
 use crate::rpc::xdr::{Decoder, List, Malformed, Xdr, xdr_structs, xdr_unions};
 
 /// Numbers the procedures of the `PROGRAM` and `VERSION` in scope, and gives each its reply.
@@ -167,17 +166,4 @@ impl<E: Xdr + Clone> Xdr for Listing<E> {
         let (attributes, verifier, List(entries), eof) = (input.get()?, input.get()?, input.get()?, input.get()?);
         Ok(Listing { attributes, verifier, entries, eof })
     }
-}
-
-/// Encodes the failure of any procedure but NULL, with every optional attribute left out.
-pub(in crate::nfs) fn encode_bare_failure(procedure: u32, status: Status, out: &mut Vec<u8>) {
-    let absent = match procedure {
-        GetAttr::NUMBER => 0,
-        SetAttr::NUMBER | Write::NUMBER..=RmDir::NUMBER | Commit::NUMBER => 2,
-        Link::NUMBER => 3,
-        Rename::NUMBER => 4,
-        _ => 1,
-    };
-    status.encode(out);
-    (0..absent).for_each(|_| false.encode(out));
 }

@@ -1,9 +1,16 @@
 //! NFS version 3 (RFC 1813).
 
+mod changes;
+mod convert;
+mod listing;
 mod messages;
+mod queries;
+mod request;
 mod types;
 
+pub(super) use convert::Fault;
 pub use messages::*;
+pub(super) use request::{Reply, Request, Scope, failure};
 pub use types::*;
 
 pub const PROGRAM: u32 = 100_003;

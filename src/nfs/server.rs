@@ -1,0 +1,203 @@
+//! Running calls on a box's primary.
+//!
+//! - A call's answer comes from one transaction, which for a change also stores it in the reply cache. Transactions
+//!   before that one only prepare the box: they format it, or free space that the call needs.
+//! - `--allow` is checked here again, since the member that forwarded the call may have other rules.
+//! - A call that the box could not answer, because of damage, has changed nothing and is not remembered.
+
+use std::cell::{Cell, OnceCell};
+use std::time::Duration;
+
+use super::allow::Grant;
+use super::reply_cache::{self, Now, ReplyKey};
+use super::v3::{self, Fault, Reply, Request, Scope, Status};
+use super::{Allow, Handle};
+use crate::disk::{Failure, Store, Txn};
+use crate::fs::{self, Credentials};
+use crate::io::{Instant, LocalFuture, Payload, Signal};
+use crate::replica::{Call, Refusal, Service};
+use crate::rpc::{BadCall, CallHeader};
+
+/// The least time between two log lines about failed calls.
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
+/// How long reaping rests after it failed.
+const REAP_PAUSE: Duration = Duration::from_secs(30);
+
+/// Serves one box, on the box's core.
+pub struct Server {
+    allow: Allow,
+    /// Tells this process's clock from those of other primaries.
+    process: OnceCell<u64>,
+    orphans_waiting: Cell<bool>,
+    orphans_made: Signal,
+    next_complaint: Cell<Instant>,
+}
+
+/// A call that has been decoded and admitted.
+struct Admitted {
+    header: CallHeader,
+    request: Request,
+    grant: Grant,
+    /// `None` unless the call is a change.
+    key: Option<ReplyKey>,
+    /// When it arrived here, and how long it had been held by then.
+    arrived: Instant,
+    age: Duration,
+}
+
+/// How one transaction on behalf of a call ended.
+enum Step {
+    Answered(Reply),
+    /// The box is readier than it was: run the call again.
+    Prepared,
+    /// The call is so old that it may have run before, and been forgotten.
+    TooOld,
+}
+
+impl Service for Server {
+    fn call<'a>(&'a self, store: &'a Store, call: &'a Call) -> LocalFuture<'a, Result<Payload, Refusal>> {
+        Box::pin(async move {
+            match self.admit(call, store.host().now()) {
+                Ok(admitted) => self.serve(store, &admitted).await.map(Payload::from),
+                Err(answer) => answer,
+            }
+        })
+    }
+
+    fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()> {
+        Box::pin(async move {
+            loop {
+                self.orphans_waiting.set(false);
+                let reap = |txn: &mut Txn<'_>| {
+                    let more = fs::format(txn).and_then(|()| fs::reap(txn));
+                    fs::Error::settle(txn, more)
+                };
+                let problem = match store.transact(reap).await {
+                    Ok(Ok(true)) => continue,
+                    Ok(Ok(false)) => {
+                        self.orphans_made.wait_until(|| self.orphans_waiting.get()).await;
+                        continue;
+                    }
+                    Err(Failure::NotPrimary) => return,
+                    Ok(Err(error)) => error.to_string(),
+                    Err(failure) => failure.to_string(),
+                };
+                tracing::error!("cannot free the space of removed files, and will try again: {problem}");
+                store.host().sleep(REAP_PAUSE).await;
+            }
+        })
+    }
+}
+
+impl Server {
+    pub fn new(allow: Allow) -> Server {
+        Server {
+            allow,
+            process: OnceCell::new(),
+            orphans_waiting: Cell::new(false),
+            orphans_made: Signal::default(),
+            next_complaint: Cell::default(),
+        }
+    }
+
+    /// The error is the answer to a call that gets no further.
+    fn admit(&self, call: &Call, arrived: Instant) -> Result<Admitted, Result<Payload, Refusal>> {
+        let (header, arguments) = CallHeader::decode(&call.record).map_err(|bad| match bad {
+            BadCall::Rejected { xid, rejection } => Ok(rejection.to_reply(xid).into()),
+            BadCall::NotACall => Err(Refusal::Reset),
+        })?;
+        let encoded = arguments.rest();
+        let request = Request::decode(&header, arguments).map_err(|why| Ok(why.to_reply(header.xid).into()))?;
+        let refuse = |status| Ok(v3::failure(&header, status, [None; 2]).into());
+        let grant = self.allow.grant(call.caller, &header.auth).map_err(|_| refuse(Status::Access))?;
+        if request.is_change() && !grant.writable {
+            return Err(refuse(Status::RoFs));
+        }
+        let key = request.is_change().then(|| ReplyKey::new(call.caller.ip(), &header, encoded));
+        Ok(Admitted { header, request, grant, key, arrived, age: call.age })
+    }
+
+    async fn serve(&self, store: &Store, call: &Admitted) -> Result<Reply, Refusal> {
+        let (status, problem) = loop {
+            let step = store.transact(|txn| {
+                let step = self.step(store, txn, call);
+                fs::Error::settle(txn, step)
+            });
+            match step.await {
+                Ok(Ok(Step::Answered(reply))) => return Ok(reply),
+                Ok(Ok(Step::Prepared)) => {}
+                Ok(Ok(Step::TooOld)) => return Err(Refusal::Reset),
+                Err(Failure::NotPrimary) => return Err(Refusal::NotPrimary),
+                Ok(Err(error @ fs::Error::NoSpace)) => break (Status::NoSpc, error.to_string()),
+                Ok(Err(error)) => break (Status::Io, error.to_string()),
+                Err(failure @ Failure::NoSpace) => break (Status::NoSpc, failure.to_string()),
+                Err(failure) => break (Status::Io, failure.to_string()),
+            }
+        };
+        self.complain(store, call, &problem).await;
+        Ok(v3::failure(&call.header, status, [None; 2]))
+    }
+
+    fn step(&self, store: &Store, txn: &mut Txn<'_>, call: &Admitted) -> Result<Step, fs::Error> {
+        let was_empty = txn.is_empty();
+        fs::format(txn)?;
+        if was_empty {
+            return Ok(Step::Prepared);
+        }
+        let user = &call.grant.user;
+        let caller = Credentials { uid: user.uid, gid: user.gid, groups: &user.groups };
+        let scope = &mut Scope { txn, caller, writable: call.grant.writable };
+        let Some(key) = &call.key else {
+            return match call.request.run(scope, call.header.xid) {
+                Ok(reply) => Ok(Step::Answered(reply)),
+                Err(Fault::Status(status)) => Ok(Step::Answered(call.request.failure(scope, &call.header, status)?)),
+                Err(Fault::Trouble(error)) => Err(error),
+            };
+        };
+        let host = store.host();
+        self.change(scope, call, key, Now { process: *self.process.get_or_init(|| host.random()), instant: host.now() })
+    }
+
+    fn change(&self, scope: &mut Scope, call: &Admitted, key: &ReplyKey, now: Now) -> Result<Step, fs::Error> {
+        scope.txn.begin_change()?;
+        if let Some(results) = reply_cache::find(scope.txn, key)? {
+            return Ok(Step::Answered(Reply::with_results(call.header.xid, &results)));
+        }
+        let age = call.age.saturating_add(now.instant - call.arrived);
+        if reply_cache::may_have_forgotten(scope.txn, key, age, now)? {
+            return Ok(Step::TooOld);
+        }
+        if reply_cache::make_room(scope.txn, key, now)? {
+            return Ok(Step::Prepared);
+        }
+        let reply = match call.request.run(scope, call.header.xid) {
+            Ok(reply) => reply,
+            Err(Fault::Trouble(error)) => return Err(error),
+            Err(Fault::Status(status)) => {
+                scope.txn.rollback();
+                // Whoever has just removed a file to make room should find that room.
+                if status == Status::NoSpc && fs::has_orphans(scope.txn)? {
+                    return fs::reap(scope.txn).map(|_| Step::Prepared);
+                }
+                call.request.failure(scope, &call.header, status)?
+            }
+        };
+        reply_cache::remember(scope.txn, key, reply.results(), now)?;
+        if fs::has_orphans(scope.txn)? && !self.orphans_waiting.replace(true) {
+            self.orphans_made.notify();
+        }
+        Ok(Step::Answered(reply))
+    }
+
+    async fn complain(&self, store: &Store, call: &Admitted, problem: &str) {
+        let now = store.host().now();
+        if now < self.next_complaint.get() {
+            return;
+        }
+        self.next_complaint.set(now + COMPLAINT_INTERVAL);
+        let [handle, _] = call.request.handles();
+        let inode = handle.and_then(Handle::target).map_or(fs::FileId::ROOT, |target| target.file).inode;
+        let path = store.transact(|txn| fs::path_of(txn, inode)).await.unwrap_or_else(|_| format!("<inode {inode}>"));
+        tracing::error!("{} on {path} failed: {problem}", call.request.name());
+    }
+}
