@@ -167,7 +167,7 @@ impl Server {
         if reply_cache::may_have_forgotten(scope.txn, key, age, now)? {
             return Ok(Step::TooOld);
         }
-        if reply_cache::make_room(scope.txn, key, now)? {
+        if !reply_cache::make_room(scope.txn, key, now)? {
             return Ok(Step::Prepared);
         }
         let reply = match call.request.run(scope, call.header.xid) {
@@ -179,6 +179,8 @@ impl Server {
                 if status == Status::NoSpc && fs::has_orphans(scope.txn)? {
                     return fs::reap(scope.txn).map(|_| Step::Prepared);
                 }
+                // The rollback undid the eviction too.
+                reply_cache::make_room(scope.txn, key, now)?;
                 call.request.failure(scope, &call.header, status)?
             }
         };

@@ -62,10 +62,10 @@ impl CallHeader {
         if word()? != CALL {
             return Err(BadCall::NotACall);
         }
-        if word()? != RPC_VERSION {
+        let (rpc_version, program, version, procedure) = (word()?, word()?, word()?, word()?);
+        if rpc_version != RPC_VERSION {
             return Err(rejected(Rejection::RpcMismatch));
         }
-        let (program, version, procedure) = (word()?, word()?, word()?);
         let auth = input.get().map_err(|_| rejected(Rejection::BAD_CREDENTIAL))?;
         input.get::<Verifier>().map_err(|_| rejected(Rejection::BAD_VERIFIER))?;
         Ok((CallHeader { xid, program, version, procedure, auth }, input))

@@ -282,20 +282,3 @@ fn the_space_of_a_removed_file_comes_back() {
         assert_eq!(free().await, at_first);
     });
 }
-
-#[test]
-fn a_damaged_page_fails_only_the_calls_that_need_it() {
-    run(async |root| {
-        let file = root.create(root.place("file"), 0o644).await;
-        root.ok(Write::stable(file, 0, [vec![1; 1 << 19], vec![0xd5; 4096]].concat())).await;
-        // Until the log has moved on, recovery would mend the page or doubt the write.
-        root.fill("rest").await;
-        root.bench.sleep(60).await;
-        let disk = &root.bench.rig.disk;
-        (0..18_000).filter(|block| *disk.peek(*block) == [0xd5; 4096]).for_each(|block| disk.flip_bit(block));
-        root.bench.cut_power_and_restart().await;
-        assert_eq!(root.error(Read { file, offset: 1 << 19, count: 1 }).await, Status::Io);
-        assert_eq!(root.error(Write::stable(file, 1 << 19, "x")).await, Status::Io);
-        assert_eq!(root.read(file, 0, 2).await.data, [1, 1][..]);
-    });
-}

@@ -2,6 +2,7 @@
 
 mod allow;
 mod bench;
+mod damage;
 mod files;
 mod listing;
 mod mounting;

@@ -104,6 +104,8 @@ fn damaged_portmapper_calls_are_answered() {
             Some(reply) => assert_eq!(reply[..8], [&call[..4], &[0, 0, 0, 1]].concat()),
             None => assert!(call.len() < 24 || call[4..8] != [0; 4]),
         }
+        let to_stranger = front.portmap(address("192.0.2.1:1"), [0; 4].into(), &call);
+        assert!(to_stranger.is_none_or(|reply| reply.len() <= call.len()));
     }
 }
 

@@ -278,3 +278,13 @@ fn remembering_takes_little_log_little_space_and_no_transaction_of_its_own() {
         assert!(all_remembered(&writes[25_000..]).await && !writes[20_000].is_remembered().await);
     });
 }
+
+#[test]
+fn a_flood_of_failures_makes_room_for_itself_too() {
+    run_small(async |root, _| {
+        let before = root.bench.store().counters().transactions;
+        let statuses = together((0..2000).map(|_| root.error(Remove { place: root.place("missing") }))).await;
+        assert_eq!(statuses, [Status::NoEnt; 2000]);
+        assert_eq!(root.bench.store().counters().transactions - before, 2000);
+    });
+}

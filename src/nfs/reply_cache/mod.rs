@@ -3,7 +3,7 @@
 //! - A reply is stored by the transaction that makes its change, so whichever member has the change has the reply.
 //!   A duplicate that finds it has read its page, and so is not answered before the first call has committed.
 //! - A call is known by its client's address, its xid, and a digest of its credentials, procedure and arguments.
-//! - Every stored reply is listed in exactly one batch of its client. Each client loses its batches oldest first.
+//! - Every reply, but those abandoned to damage, is in one batch of its client, which loses its batches oldest first.
 //! - Nothing is forgotten while the budget for protocol state has room. Then old batches go. A recent one goes only
 //!   from a client that has at least as many as the one whose call needs the room, unless that one has only a few.
 //! - Each client's record bounds the time of what it has lost, on a clock that never runs ahead of real time.
@@ -84,18 +84,26 @@ pub(super) fn may_have_forgotten(txn: &mut Txn<'_>, key: &ReplyKey, age: Duratio
     Ok(forgotten != BoxTime::NEVER && header.time_at(now).since(forgotten) <= age.saturating_add(age / 16))
 }
 
-/// Evicts a batch if [`remember`] might lack room, and returns whether it did. Then the transaction should end and
-/// the call start again, since there is no bound on how many batches it takes to empty a page.
+/// Comes before any other change in the transaction, and evicts a batch if room is getting short. Returns whether
+/// [`remember`] may go ahead. If not, the transaction should end and the call start again, since there is no bound on
+/// how many batches it takes to empty a page.
 pub(super) fn make_room(txn: &mut Txn<'_>, key: &ReplyKey, now: Now) -> Result<bool, Abort> {
-    Ok(state::pages_free(txn)? < PAGES_NEEDED && evict(txn, key.client, now)?)
+    // Starting early spares nearly every call that extra transaction.
+    if state::pages_free(txn)? >= PAGES_NEEDED + state::pages_total(txn) / 16 {
+        return Ok(true);
+    }
+    let evicted = match evict(txn, key.client, now, Disposal::Remove) {
+        Err(Abort::Damaged(_)) => {
+            txn.rollback();
+            evict(txn, key.client, now, Disposal::Abandon)?
+        }
+        other => other?,
+    };
+    Ok(!evicted || state::pages_free(txn)? >= PAGES_NEEDED)
 }
 
 /// Stores the results of a call that [`find`] did not.
 pub(super) fn remember(txn: &mut Txn<'_>, key: &ReplyKey, results: &[u8], now: Now) -> Result<(), Abort> {
-    // Evicting a little early, in the call's own transaction, spares nearly every call the extra one of `make_room`.
-    if state::pages_free(txn)? < PAGES_NEEDED + state::pages_total(txn) / 16 {
-        evict(txn, key.client, now)?;
-    }
     let mut header = read_header(txn)?;
     let time = header.time_at(now);
     if header.keeper != now.process || time.since(header.time) >= CLOCK_STEP {
@@ -118,32 +126,40 @@ pub(super) fn remember(txn: &mut Txn<'_>, key: &ReplyKey, results: &[u8], now: N
     state::insert(txn, CACHE_REPLIES, key.as_bytes(), &pack::pack(results))
 }
 
-/// Forgets the oldest batch of one client to make room for `caller`. Returns false if the cache is empty.
-fn evict(txn: &mut Txn<'_>, caller: Address, now: Now) -> Result<bool, Abort> {
+/// What becomes of an evicted batch and its replies.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Disposal {
+    Remove,
+    /// They keep their space: a damaged page of old replies must not stop every change.
+    Abandon,
+}
+
+/// Takes the oldest batch from one client to make room for `caller`. Returns false if the cache is empty.
+fn evict(txn: &mut Txn<'_>, caller: Address, now: Now, disposal: Disposal) -> Result<bool, Abort> {
     let mut header = read_header(txn)?;
     let Some((address, mut client)) = choose_victim(txn, &mut header, caller, now)? else { return Ok(false) };
-    let batch = if client.full_batches() == 0 {
-        state::remove(txn, CACHE_CLIENTS, address.as_bytes())?;
+    let mut batch = None;
+    if client.full_batches() == 0 {
+        batch = Some(client.open).filter(|_| disposal == Disposal::Remove);
         header.forgotten = header.forgotten.max(client.forgotten).max(client.open.newest);
-        Some(client.open)
+        state::remove(txn, CACHE_CLIENTS, address.as_bytes())?;
     } else {
-        let key = batch_key(address, client.first.get());
-        let batch = read_batch(txn, key)?;
-        if batch.is_some() {
+        if disposal == Disposal::Remove {
+            let key = batch_key(address, client.first.get());
+            batch = read_batch(txn, key)?;
             state::remove(txn, CACHE_BATCHES, key.as_bytes())?;
         }
-        client.forgotten = client.forgotten.max(client.first_newest);
+        client.forgotten = batch.map_or(client.forgotten, |batch| batch.newest.max(client.forgotten));
         client.first += 1;
-        let next = read_batch(txn, batch_key(address, client.first.get()))?;
-        client.first_newest = next.map_or(client.first_newest, |next| next.newest);
-        state::insert(txn, CACHE_CLIENTS, address.as_bytes(), client.as_bytes())?;
-        batch
-    };
-    for &call in batch.iter().flat_map(|batch| batch.calls.iter().take(batch.count.get() as usize)) {
-        let key = ReplyKey { client: address, call };
-        if unless_damaged(state::tree(txn, CACHE_REPLIES)?.get(txn, key.as_bytes()))?.is_some() {
-            state::remove(txn, CACHE_REPLIES, key.as_bytes())?;
+        match read_batch(txn, batch_key(address, client.first.get())) {
+            Ok(Some(next)) => client.first_newest = next.newest,
+            Ok(None) | Err(Abort::Damaged(_)) => {}
+            Err(abort) => return Err(abort),
         }
+        state::insert(txn, CACHE_CLIENTS, address.as_bytes(), client.as_bytes())?;
+    }
+    for &call in batch.iter().flat_map(|batch| batch.calls.iter().take(batch.count.get() as usize)) {
+        state::remove(txn, CACHE_REPLIES, ReplyKey { client: address, call }.as_bytes())?;
     }
     state::insert(txn, CACHE_HEADER, ONLY, header.as_bytes())?;
     Ok(true)
@@ -202,14 +218,9 @@ fn read_client(txn: &mut Txn<'_>, address: Address) -> Result<Option<Client>, Ab
 }
 
 fn read_batch(txn: &mut Txn<'_>, key: BatchKey) -> Result<Option<Batch>, Abort> {
-    unless_damaged(slots::get(txn, CACHE_BATCHES, key.as_bytes()))
+    slots::get(txn, CACHE_BATCHES, key.as_bytes())
 }
 
 fn batch_key(client: Address, number: u64) -> BatchKey {
     BatchKey { client, number: number.into() }
-}
-
-/// Eviction leaves behind what it cannot read: one damaged page of old replies must not stop every change.
-fn unless_damaged<T>(found: Result<Option<T>, Abort>) -> Result<Option<T>, Abort> {
-    if matches!(found, Err(Abort::Damaged(_))) { Ok(None) } else { found }
 }
