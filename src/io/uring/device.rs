@@ -17,8 +17,8 @@ use std::sync::Arc;
 use io_uring::{opcode, types};
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
-use super::Core;
 use super::ring::Handler;
+use super::{Core, Mailbox};
 use crate::io::{Device, LocalFuture, PAGE_SIZE, Page, Signal, TRANSFER_BLOCKS_MAX};
 
 const BLOCK_SIZE: u64 = PAGE_SIZE as u64;
@@ -102,17 +102,16 @@ impl Disk {
             action,
             offset: block.saturating_mul(BLOCK_SIZE),
             buffers: RefCell::new(Buffers { pages, segments: Vec::new(), moved: 0 }),
-            result: Cell::new(None),
-            finished: Signal::default(),
+            outcome: Outcome::default(),
         });
         if end > self.blocks.get() {
             let message = format!("block {} is past the end, which is at block {}", end - 1, self.blocks.get());
-            operation.finish(Err(io::Error::new(io::ErrorKind::UnexpectedEof, message)));
+            operation.outcome.set(Err(io::Error::new(io::ErrorKind::UnexpectedEof, message)));
         } else {
             operation.clone().queue(&self.core);
         }
         async move {
-            operation.finished.wait_for(|| operation.result.take()).await?;
+            operation.outcome.take().await?;
             Ok(operation.buffers.take().pages)
         }
     }
@@ -165,22 +164,24 @@ impl Device for Disk {
         }
         let growth = (blocks > old)
             .then(|| self.start(Action::Allocate { length: (blocks - old) * BLOCK_SIZE }, old, Vec::new()));
-        let (file, size) = (self.file.clone(), self.blocks.clone());
-        let task = glommio::spawn_local(async move {
+        let (core, file, size) = (self.core.clone(), self.file.clone(), self.blocks.clone());
+        let work = async move {
             let Some(growth) = growth else {
                 size.set(blocks);
-                return truncate(file, blocks).await;
+                return truncate(&core, file, blocks).await;
             };
             if let Err(error) = growth.await {
                 // A failed allocation keeps what it got.
-                truncate(file, size.get()).await?;
+                truncate(&core, file, size.get()).await?;
                 return Err(error);
             }
             size.set(size.get().max(blocks));
             Ok(())
-        });
-        let task = task.detach();
-        Box::pin(async { task.await.expect("a detached task is never cancelled") })
+        };
+        let outcome = Rc::new(Outcome::default());
+        let shared = outcome.clone();
+        self.core.host().detach(async move { shared.set(work.await) });
+        Box::pin(async move { outcome.take().await })
     }
 
     fn spare_blocks(&self) -> u64 {
@@ -192,8 +193,28 @@ impl Device for Disk {
 }
 
 /// Runs on a helper thread, because io_uring cannot truncate before Linux 6.9.
-async fn truncate(file: Arc<File>, blocks: u64) -> io::Result<()> {
-    glommio::executor().spawn_blocking(move || file.set_len(blocks * BLOCK_SIZE)).await
+async fn truncate(core: &Core, file: Arc<File>, blocks: u64) -> io::Result<()> {
+    let mailbox = Mailbox::new(1)?;
+    let receiver = mailbox.receiver(core);
+    std::thread::Builder::new().spawn(move || mailbox.send(file.set_len(blocks * BLOCK_SIZE)))?;
+    receiver.receive().await.remove(0)
+}
+
+#[derive(Default)]
+struct Outcome {
+    result: Cell<Option<io::Result<()>>>,
+    known: Signal,
+}
+
+impl Outcome {
+    fn set(&self, result: io::Result<()>) {
+        self.result.set(Some(result));
+        self.known.notify();
+    }
+
+    async fn take(&self) -> io::Result<()> {
+        self.known.wait_for(|| self.result.take()).await
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -236,8 +257,7 @@ struct Operation {
     action: Action,
     offset: u64,
     buffers: RefCell<Buffers>,
-    result: Cell<Option<io::Result<()>>>,
-    finished: Signal,
+    outcome: Outcome,
 }
 
 impl Operation {
@@ -259,28 +279,22 @@ impl Operation {
         // SAFETY: the operation owns the segments and their pages, and touches neither until it completes. Nobody
         // else holds a page that is being read into, and others who hold one being written copy it to change it.
         unsafe { core.0.ring.queue(entry, self) };
-        core.0.wake_driver();
-    }
-
-    fn finish(&self, result: io::Result<()>) {
-        self.result.set(Some(result));
-        self.finished.notify();
     }
 }
 
 impl Handler for Operation {
     fn complete(self: Rc<Self>, core: &Core, result: i32, _last: bool) {
         let Ok(moved) = usize::try_from(result) else {
-            return self.finish(Err(io::Error::from_raw_os_error(-result)));
+            return self.outcome.set(Err(io::Error::from_raw_os_error(-result)));
         };
         let mut buffers = self.buffers.borrow_mut();
         buffers.moved += moved;
         let whole = buffers.moved == buffers.pages.len() * PAGE_SIZE;
         drop(buffers);
         if whole {
-            self.finish(Ok(()));
+            self.outcome.set(Ok(()));
         } else if moved == 0 {
-            self.finish(Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the file was cut short while open")));
+            self.outcome.set(Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the file was cut short while open")));
         } else {
             self.queue(core);
         }

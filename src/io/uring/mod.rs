@@ -1,7 +1,7 @@
 //! The real implementation of the seam: a glommio executor per core, with one io_uring of our own beside it.
 //!
-//! glommio schedules the tasks and puts the thread to sleep. Our ring carries all disk I/O and reports which sockets
-//! are ready. There is no other path to the disk: where io_uring or direct I/O is missing, Echo does not start.
+//! glommio schedules the tasks. Our ring carries all disk I/O, reports which sockets are ready, and is where an idle
+//! core sleeps. There is no other path to the disk: where io_uring or direct I/O is missing, Echo does not start.
 
 mod datagrams;
 mod device;
@@ -16,7 +16,6 @@ mod watched;
 
 use std::io;
 use std::rc::Rc;
-use std::time::Duration;
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 
@@ -27,10 +26,10 @@ pub use stream::{Socket, accept, listen};
 pub use watched::Watched;
 
 use super::Host;
-use reactor::Reactor;
+use reactor::{Noticed, Reactor};
 
-/// glommio's own floor. One core's rings lock about half of it.
-const MEMLOCK_PER_CORE: u64 = 512 << 10;
+/// More than one core's rings lock. glommio insists on twice this, which is what a server with one core needs.
+const MEMLOCK_PER_CORE: u64 = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -75,7 +74,7 @@ impl Core {
 
 /// Makes the calling thread a core until `main` ends. Tasks that are still running then are abandoned.
 pub fn run<T>(main: impl AsyncFnOnce(Core) -> T) -> Result<T, StartError> {
-    if let Some(limit) = raise_limit(Resource::Memlock).filter(|limit| *limit < MEMLOCK_PER_CORE) {
+    if let Some(limit) = raise_limit(Resource::Memlock).filter(|limit| *limit < 2 * MEMLOCK_PER_CORE) {
         return Err(StartError::Memlock(limit));
     }
     let core = Core(Rc::new(Reactor::new()?));
@@ -83,12 +82,11 @@ pub fn run<T>(main: impl AsyncFnOnce(Core) -> T) -> Result<T, StartError> {
     let executor = glommio::LocalExecutorBuilder::new(glommio::Placement::Unbound)
         .io_memory(0)
         .ring_depth(32)
-        .preempt_timer(Duration::from_millis(10))
         .make()
         .map_err(|error| StartError::from_setup(error.into()))?;
     Ok(executor.run(async {
         let _driver = glommio::spawn_local(core.clone().drive());
-        let result = main(core.clone()).await;
+        let result = Noticed(Box::pin(main(core.clone()))).await;
         core.0.ring.submit();
         result
     }))

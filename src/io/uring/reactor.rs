@@ -1,16 +1,18 @@
 //! The task that drives a core's ring and timers, and the [`Runtime`] built on it.
 //!
-//! The driver is an ordinary task in glommio's one first-in, first-out queue. It takes another turn after each turn
-//! that woke somebody, so a busy core submits and reaps in batches without entering glommio's reactor. Only when a
-//! turn finds nothing does it wait, through glommio, for the ring to have a completion.
+//! The driver is an ordinary task in glommio's one first-in, first-out queue, and goes to its back after every turn.
+//! If no other task has run since its last turn, none is ready, and it sleeps in the ring. That takes one system call,
+//! where sleeping in glommio's reactor takes eight. It is sound on two conditions:
+//!
+//! - Every task is [`Noticed`], which is to say spawned through the [`Runtime`].
+//! - A task is woken only by another on its core, or by the driver. Other threads go through a `Mailbox`.
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::os::fd::AsRawFd;
-use std::task::{Poll, Waker};
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
 use std::time::SystemTime;
-
-use glommio::io::{PollState, PollableFd};
 
 use super::ring::Ring;
 use super::timers::{self, Sleep, Timers};
@@ -18,62 +20,68 @@ use super::watched::Watch;
 use super::{Core, StartError};
 use crate::io::{Instant, LocalFuture, Runtime};
 
+thread_local! {
+    /// Whether a task has run since the driver's last turn.
+    static ACTIVE: Cell<bool> = const { Cell::new(true) };
+}
+
+/// A task that tells the driver whenever it may have woken another.
+pub(super) struct Noticed<'a, T>(pub(super) LocalFuture<'a, T>);
+
+impl<T> Future for Noticed<'_, T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        ACTIVE.set(true);
+        self.0.as_mut().poll(context)
+    }
+}
+
+impl<T> Drop for Noticed<'_, T> {
+    fn drop(&mut self) {
+        ACTIVE.set(true);
+    }
+}
+
 pub(super) struct Reactor {
     pub(super) ring: Ring,
     pub(super) timers: Timers,
-    /// Set only while the driver waits.
-    driver: Cell<Option<Waker>>,
     turns: Cell<u64>,
     yielded: RefCell<Vec<Waker>>,
 }
 
 impl Reactor {
     pub(super) fn new() -> Result<Reactor, StartError> {
-        Ok(Reactor {
-            ring: Ring::new()?,
-            timers: Timers::new().map_err(StartError::Other)?,
-            driver: Cell::new(None),
-            turns: Cell::new(0),
-            yielded: RefCell::default(),
-        })
-    }
-
-    /// Makes the driver take a turn after the tasks that are ready now.
-    pub(super) fn wake_driver(&self) {
-        if let Some(driver) = self.driver.take() {
-            driver.wake();
-        }
+        let (ring, timers) = (Ring::new()?, Timers::new().map_err(StartError::Other)?);
+        Ok(Reactor { ring, timers, turns: Cell::new(0), yielded: RefCell::default() })
     }
 }
 
 impl Core {
     pub(super) async fn drive(self) {
-        let ring = PollableFd::new(self.0.ring.as_raw_fd()).expect("runs on an executor");
-        let mut registration = PollState::new();
         let _alarm = Watch::new(&self, self.0.timers.as_raw_fd(), libc::POLLIN);
         poll_fn(|context| {
-            self.0.driver.set(None);
-            if self.turn() || ring.poll_readable(context, &mut registration).is_ready() {
-                context.waker().wake_by_ref();
-            } else {
-                self.0.timers.set_alarm();
-                self.0.driver.set(Some(context.waker().clone()));
-            }
+            self.turn();
+            context.waker().wake_by_ref();
             Poll::<()>::Pending
         })
         .await;
     }
 
-    /// Tells whether another turn is due.
-    fn turn(&self) -> bool {
-        let reactor = &self.0;
-        reactor.turns.set(reactor.turns.get() + 1);
-        reactor.ring.submit();
-        let expired = reactor.timers.expire();
-        let completed = reactor.ring.reap(self);
+    fn turn(&self) {
+        let Reactor { ring, timers, turns, yielded } = &*self.0;
+        turns.update(|turns| turns + 1);
+        if ACTIVE.replace(false) {
+            ring.submit();
+        } else {
+            timers.set_alarm();
+            ring.submit_and_sleep();
+        }
+        ring.reap(self);
+        // After reaping, so that an alarm which has been heard is known to be spent.
+        timers.expire();
         // Last, so that they run behind whatever they were making room for.
-        let yielded = reactor.yielded.borrow_mut().drain(..).map(Waker::wake).count() > 0;
-        expired || completed || yielded || reactor.ring.has_unsubmitted()
+        yielded.borrow_mut().drain(..).for_each(Waker::wake);
     }
 }
 
@@ -95,7 +103,7 @@ impl Runtime for Core {
 
     fn spawn(&self, task: LocalFuture<'static, ()>) {
         // Unlike `spawn_local`, this does not poll the task at once.
-        glommio::spawn_local_into(task, glommio::TaskQueueHandle::default())
+        glommio::spawn_local_into(Noticed(task), glommio::TaskQueueHandle::default())
             .expect("the default queue exists")
             .detach();
     }
@@ -112,7 +120,6 @@ impl Runtime for Core {
                 return Poll::Ready(());
             }
             reactor.yielded.borrow_mut().push(context.waker().clone());
-            reactor.wake_driver();
             Poll::Pending
         }))
     }

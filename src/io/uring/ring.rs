@@ -7,7 +7,6 @@
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
 
 use io_uring::{IoUring, cqueue, opcode, squeue};
@@ -62,13 +61,18 @@ impl Ring {
         self.queued.borrow_mut().push_back(opcode::AsyncCancel::new(slot.0 as u64).build().user_data(UNTRACKED));
     }
 
-    pub(super) fn has_unsubmitted(&self) -> bool {
-        !self.queued.borrow().is_empty() || !self.uring.borrow_mut().submission().is_empty()
+    /// Hands the kernel one batch. Makes no system call if there is nothing to give or to fetch.
+    pub(super) fn submit(&self) {
+        self.enter(false);
     }
 
-    /// Hands the kernel one batch. Makes no system call if there is nothing to give or to fetch.
+    /// Like [`Ring::submit`], and then, unless more is queued, waits for a completion or a signal.
+    pub(super) fn submit_and_sleep(&self) {
+        self.enter(true);
+    }
+
     #[expect(unsafe_code)]
-    pub(super) fn submit(&self) {
+    fn enter(&self, may_sleep: bool) {
         let mut uring = self.uring.borrow_mut();
         let mut queued = self.queued.borrow_mut();
         let mut submission = uring.submission();
@@ -77,20 +81,19 @@ impl Ring {
             // SAFETY: a cancellation points to nothing, and `queue`'s callers vouch for every other entry.
             unsafe { submission.push(&entry) }.expect("the room was counted");
         }
-        let needed = !submission.is_empty() || submission.taskrun() || submission.cq_overflow();
+        let sleep = may_sleep && queued.is_empty();
+        let needed = sleep || !submission.is_empty() || submission.taskrun() || submission.cq_overflow();
         drop(submission);
-        if needed && let Err(error) = uring.submit() {
+        if needed && let Err(error) = uring.submit_and_wait(sleep.into()) {
             // The entries stay in the submission queue for the next turn.
             let passing = matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM));
             assert!(passing, "io_uring refused a submission: {error}");
         }
     }
 
-    /// Runs the handlers of what has completed, and tells whether anything had.
-    pub(super) fn reap(&self, core: &Core) -> bool {
-        let mut any = false;
+    /// Runs the handlers of what has completed.
+    pub(super) fn reap(&self, core: &Core) {
         for completion in self.uring.borrow_mut().completion() {
-            any = true;
             if completion.user_data() == UNTRACKED {
                 continue;
             }
@@ -100,13 +103,6 @@ impl Ring {
                 if last { self.handlers.borrow_mut().remove(slot) } else { self.handlers.borrow()[slot].clone() };
             handler.complete(core, completion.result(), last);
         }
-        any
-    }
-}
-
-impl AsRawFd for Ring {
-    fn as_raw_fd(&self) -> RawFd {
-        self.uring.borrow().as_raw_fd()
     }
 }
 

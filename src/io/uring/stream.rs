@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use rustix::fs::Mode;
 use socket2::{SockAddr, TcpKeepalive, Type};
 
 use super::{Core, Watched};
@@ -18,10 +19,13 @@ const BACKLOG: i32 = 4096;
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(10)).with_retries(6);
 
-/// A non-blocking listener. TCP connections inherit their options from it.
+/// A non-blocking listener. TCP connections inherit their options from it. A Unix socket is for its owner alone.
 pub fn listen(address: &SockAddr) -> io::Result<socket2::Socket> {
     let listener = socket2::Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
-    if !address.is_unix() {
+    if address.is_unix() {
+        // The socket's file takes this mode, so there is no moment at which others could connect.
+        rustix::fs::fchmod(&listener, Mode::RUSR | Mode::WUSR)?;
+    } else {
         listener.set_reuse_address(true)?;
         listener.set_tcp_nodelay(true)?;
         listener.set_tcp_keepalive(&KEEPALIVE)?;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_lite::future::{or, zip};
 
 use super::*;
-use crate::io::{Datagrams, Device, Page, Stream, TRANSFER_BLOCKS_MAX};
+use crate::io::{Datagrams, Device, Page, Signal, Stream, TRANSFER_BLOCKS_MAX};
 
 /// Fails rather than hangs.
 fn on_core(test: impl AsyncFnOnce(Core)) {
@@ -222,5 +222,24 @@ fn datagrams_reach_the_owner_of_their_tag_even_from_a_mixed_train() {
         let (for_third, for_second): (Vec<_>, Vec<_>) = train.into_iter().partition(|datagram| datagram[3] == 30);
         assert_eq!(receive(&*second, 147).await, for_second);
         assert_eq!(receive(&*third, 3).await, for_third);
+    });
+}
+
+#[test]
+fn the_core_does_not_sleep_while_tasks_keep_waking_each_other() {
+    on_core(async |core| {
+        let baton = Rc::new((Cell::new(0), Signal::default()));
+        for runner in 0..3 {
+            let baton = baton.clone();
+            core.host().detach(async move {
+                for leg in (runner..3000).step_by(3) {
+                    baton.1.wait_until(|| baton.0.get() == leg).await;
+                    baton.0.set(leg + 1);
+                    baton.1.notify();
+                }
+            });
+        }
+        baton.1.wait_until(|| baton.0.get() == 3000).await;
+        assert_eq!(Rc::strong_count(&baton), 1);
     });
 }

@@ -39,32 +39,26 @@ impl Timers {
         Ok(Timers { waiting: RefCell::default(), serial: Cell::new(0), alarm, alarm_at: Cell::new(None) })
     }
 
-    /// Wakes the timers that are due, and tells whether any were.
-    pub(super) fn expire(&self) -> bool {
+    /// Wakes the timers that are due.
+    pub(super) fn expire(&self) {
         let now = now();
         self.alarm_at.set(self.alarm_at.get().filter(|at| *at > now));
         let mut waiting = self.waiting.borrow_mut();
-        let count = waiting.len();
         while let Some(timer) = waiting.first_entry().filter(|timer| timer.key().0 <= now) {
             timer.remove().wake();
         }
-        waiting.len() < count
     }
 
     /// Makes the descriptor readable no later than the earliest deadline.
     pub(super) fn set_alarm(&self) {
         let Some(&(deadline, _)) = self.waiting.borrow().keys().next() else { return };
-        if self.is_alarm_after(deadline) {
+        if self.alarm_at.get().is_none_or(|at| at > deadline) {
             let it_value =
                 Timespec { tv_sec: (deadline.0 / NANOSECONDS) as _, tv_nsec: (deadline.0 % NANOSECONDS) as _ };
             let once = Itimerspec { it_interval: Timespec::default(), it_value };
             time::timerfd_settime(&self.alarm, TimerfdTimerFlags::ABSTIME, &once).expect("the time is well formed");
             self.alarm_at.set(Some(deadline));
         }
-    }
-
-    fn is_alarm_after(&self, deadline: Instant) -> bool {
-        self.alarm_at.get().is_none_or(|at| at > deadline)
     }
 }
 
@@ -94,11 +88,7 @@ impl Future for Sleep {
         if now() >= deadline {
             return Poll::Ready(());
         }
-        let timers = &self.reactor.timers;
-        let _replaced = timers.waiting.borrow_mut().insert(self.key, context.waker().clone());
-        if timers.is_alarm_after(deadline) {
-            self.reactor.wake_driver();
-        }
+        let _replaced = self.reactor.timers.waiting.borrow_mut().insert(self.key, context.waker().clone());
         Poll::Pending
     }
 }

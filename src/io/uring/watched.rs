@@ -59,7 +59,6 @@ impl Readiness {
         let entry = opcode::PollAdd::new(types::Fd(self.descriptor), self.events as u32).multi(true).build();
         // SAFETY: a poll points to no memory.
         self.slot.set(Some(unsafe { core.0.ring.queue(entry, self.clone()) }));
-        core.0.wake_driver();
     }
 }
 
@@ -102,7 +101,6 @@ impl Drop for Watch {
     fn drop(&mut self) {
         // The poll holds the file open, so a socket really closes only when this reaches the kernel.
         self.core.0.ring.cancel(self.readiness.slot.take().expect("armed until now"));
-        self.core.0.wake_driver();
         self.readiness.read.waiter.take();
         self.readiness.write.waiter.take();
     }
