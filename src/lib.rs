@@ -10,3 +10,4 @@ pub mod io;
 pub mod nfs;
 pub mod replica;
 pub mod rpc;
+pub mod server;

@@ -1,0 +1,141 @@
+//! The data directory and its admin socket, from both ends.
+//!
+//! The protocol is lines of JSON: `{"command": NAME, ...}` is answered by `{"result": VALUE}` or `{"error": TEXT}`.
+//! A server holds a lock on its directory, so a socket that it finds there is a dead one's.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use socket2::SockAddr;
+
+use super::Error;
+use super::desk::Conversation;
+use super::door::Listener;
+use super::status::Monitor;
+use super::storage::{once_released, sync_parent};
+use crate::io::uring::{self, Core};
+
+const SOCKET_NAME: &str = "admin.sock";
+const ANSWER_TIME_MAX: Duration = Duration::from_secs(10);
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case")]
+pub enum Command {
+    Status,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Answer {
+    Result(Value),
+    Error(String),
+}
+
+/// A socket's address holds only 108 bytes, so a long path goes by way of the open directory.
+fn socket_path(path: &Path, directory: &File) -> PathBuf {
+    let direct = path.join(SOCKET_NAME);
+    if SockAddr::unix(&direct).is_ok() {
+        direct
+    } else {
+        format!("/proc/self/fd/{}/{SOCKET_NAME}", directory.as_raw_fd()).into()
+    }
+}
+
+/// This server's claim on its data directory. Dropping it removes the socket.
+pub(super) struct DataDirectory {
+    socket: PathBuf,
+    _lock: File,
+}
+
+impl DataDirectory {
+    pub(super) async fn claim(core: &Core, path: &Path) -> Result<(DataDirectory, Listener), Error> {
+        let failed = |cause| Error::Data { path: path.into(), cause };
+        let directory = make_directory(path).and_then(|()| File::open(path)).map_err(failed)?;
+        match once_released(&core.host(), || directory.try_lock(), |error| matches!(error, TryLockError::WouldBlock))
+            .await
+        {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(Error::DataInUse(path.into())),
+            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+        }
+        let socket = socket_path(path, &directory);
+        if socket.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket()) {
+            std::fs::remove_file(&socket).map_err(failed)?;
+        }
+        let listener = SockAddr::unix(&socket).and_then(|address| uring::listen(&address));
+        let listener =
+            listener.map_err(|cause| failed(io::Error::other(format!("cannot make {SOCKET_NAME}: {cause}"))))?;
+        Ok((DataDirectory { socket, _lock: directory }, Listener::new(core, listener)))
+    }
+}
+
+impl Drop for DataDirectory {
+    fn drop(&mut self) {
+        let _replaced_at_next_start = std::fs::remove_file(&self.socket);
+    }
+}
+
+/// Each new name is made stable: a box is no more durable than the path to it.
+fn make_directory(path: &Path) -> io::Result<()> {
+    let missing: Vec<&Path> = path.ancestors().take_while(|path| *path != Path::new("") && !path.exists()).collect();
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    missing.into_iter().try_for_each(sync_parent)
+}
+
+pub(super) async fn converse(monitor: &Monitor, mut conversation: Conversation) -> io::Result<()> {
+    loop {
+        let Some(end) = conversation.received.iter().position(|byte| *byte == b'\n') else {
+            conversation.read_more().await?;
+            continue;
+        };
+        let line: Vec<u8> = conversation.received.drain(..=end).collect();
+        let outcome = match serde_json::from_slice(&line) {
+            Ok(Command::Status) => {
+                monitor.status().await.map(|status| serde_json::to_value(status).expect("plain data"))
+            }
+            Err(error) => Err(format!("the server cannot read the command: {error}. Use the echo-ctl of its release")),
+        };
+        conversation.write(&json_line(&outcome.map_or_else(Answer::Error, Answer::Result))).await?;
+    }
+}
+
+fn json_line(value: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(value).expect("plain data");
+    line.push(b'\n');
+    line
+}
+
+/// Asks the server that has the data directory `data`. The error is a sentence for the operator.
+pub fn ask(data: &Path, command: &Command) -> Result<Value, String> {
+    let exchange = || {
+        let directory = File::open(data)?;
+        let mut stream = UnixStream::connect(socket_path(data, &directory))?;
+        stream.set_read_timeout(Some(ANSWER_TIME_MAX))?;
+        stream.write_all(&json_line(command))?;
+        let mut line = String::new();
+        BufReader::new(stream).read_line(&mut line)?;
+        io::Result::Ok(serde_json::from_str(&line)?)
+    };
+    let data = data.display();
+    match exchange() {
+        Ok(Answer::Result(value)) => Ok(value),
+        Ok(Answer::Error(reason)) => Err(reason),
+        Err(error) => Err(match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
+                format!("no echo-server is running in {data}. Start one, or give its directory with --data")
+            }
+            io::ErrorKind::PermissionDenied => {
+                format!("{data} is another user's. Run this as the server's user, or as root")
+            }
+            io::ErrorKind::WouldBlock => format!("the server in {data} does not answer. See whether it is stopped"),
+            _ => format!("cannot talk to the server in {data}: {error}. See its log"),
+        }),
+    }
+}

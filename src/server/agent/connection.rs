@@ -1,0 +1,267 @@
+//! One connection: a task that reads calls and writes replies, and a task for each call.
+//!
+//! - A call that has started runs to its end, even if its connection goes, and stays charged until then.
+//! - A connection that ends while it owes a reply is reset, so that the client resends at once.
+//! - A connection changes cores only when it is idle, so nothing but the socket moves.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_lite::FutureExt;
+
+use super::intake::{Fragment, Intake, LongRecord};
+use super::load::{Charge, Load, OVERHEAD_BYTES, price};
+use super::outbox::Outbox;
+use super::{Agent, Boxes, Caller, Departure, Entrance};
+use crate::io::{Instant, Payload, Stream};
+use crate::nfs::{self, Route};
+use crate::replica::{Call, Reset};
+
+/// While others wait for its memory, a client must move [`PROGRESS_BYTES`] in this time.
+const PATIENCE: Duration = Duration::from_secs(2);
+const PROGRESS_BYTES: usize = 64 << 10;
+/// A connection lets the rest of the core run after this much work, counted in bytes read.
+const WORK_BETWEEN_YIELDS: usize = 256 << 10;
+/// What a call or a system call counts for, beyond its bytes.
+const WORK_PER_STEP: usize = 4 << 10;
+/// After this many calls in a row for one other core, the connection moves there.
+const MOVE_AFTER_CALLS: u32 = 8;
+/// A call whose box is not known yet looks again this often, and this many times.
+const UNKNOWN_BOX_RETRY: Duration = Duration::from_millis(50);
+const UNKNOWN_BOX_RETRIES: u32 = 1200;
+
+pub(super) struct Connection<'a, B, S> {
+    agent: &'a Rc<Agent<B>>,
+    stream: &'a S,
+    caller: Caller,
+    load: Rc<Load>,
+    outbox: Rc<Outbox>,
+    /// The pauses that this connection's next call cannot have waited through.
+    pauses_excused: Cell<Duration>,
+    work: Cell<usize>,
+    /// The other core that the latest calls were for, and how many were.
+    streak: Cell<Option<(usize, u32)>>,
+}
+
+impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
+    pub(super) fn new(agent: &'a Rc<Agent<B>>, stream: &'a S, caller: Caller) -> Self {
+        Connection {
+            agent,
+            stream,
+            load: Load::new(&agent.small, &agent.bulk, caller.address.ip()),
+            caller,
+            outbox: Rc::default(),
+            pauses_excused: agent.pauses.settled().into(),
+            work: Cell::new(0),
+            streak: Cell::new(None),
+        }
+    }
+
+    pub(super) async fn run(self) -> Departure {
+        let reading = async {
+            match self.read_calls().await {
+                // A client that has only closed its own side still gets its replies.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {}
+                result => return result.map(Departure::MoveTo),
+            }
+            self.load.idle().await;
+            Ok(Departure::Closed)
+        };
+        let shutdown = async {
+            self.agent.closed().await;
+            Err(io::Error::other("the server is stopping"))
+        };
+        // Writing comes first, so that the reader finds the connection idle in the same poll.
+        self.write_replies().or(reading).or(shutdown).await.unwrap_or_else(|error| {
+            tracing::debug!("reset the connection from {}: {error}", self.caller.address);
+            self.stream.reset();
+            Departure::Closed
+        })
+    }
+
+    /// Ends only with an error.
+    async fn write_replies(&self) -> io::Result<Departure> {
+        loop {
+            self.outbox.ready().await.map_err(|Reset| io::Error::other("a call has to be sent again"))?;
+            self.unless_hoarding(async {
+                let mut written = 0;
+                while written < PROGRESS_BYTES && !self.outbox.is_empty() {
+                    written += poll_fn(|context| self.outbox.poll_write(context, self.stream)).await?;
+                }
+                Ok(())
+            })
+            .await?;
+        }
+    }
+
+    /// Ends well only with the core to move to.
+    async fn read_calls(&self) -> io::Result<usize> {
+        let mut intake = Intake::new(&self.agent.host, self.stream, &self.agent.buffers);
+        loop {
+            if intake.is_empty()
+                && let Some(core) = self.await_call(&mut intake).await?
+            {
+                return Ok(core);
+            }
+            let arrived = intake.last_read();
+            let first = intake.mark().await?;
+            let (record, charge) = if first.is_small() {
+                let record = intake.small_record(first).await?;
+                let charge = self.load.charge(price(&record)).await;
+                (record, charge)
+            } else {
+                self.read_long_record(&mut intake, first).await?
+            };
+            self.dispatch(record, charge, arrived)?;
+            self.pace(0).await;
+        }
+    }
+
+    /// Waits for the first bytes of a call, or gives the core that the idle connection had better be on.
+    async fn await_call(&self, intake: &mut Intake<'_, S>) -> io::Result<Option<usize>> {
+        let mut was_empty = false;
+        poll_fn(|context| {
+            if self.agent.closing.get() {
+                return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+            }
+            let filled = intake.poll_fill(context);
+            was_empty |= filled.is_pending();
+            if was_empty {
+                self.pauses_excused.set(self.agent.pauses.settled());
+            }
+            match self.streak.get() {
+                Some((core, MOVE_AFTER_CALLS..)) if filled.is_pending() && self.load.is_idle() => {
+                    Poll::Ready(Ok(Some(core)))
+                }
+                _ => filled.map_ok(|()| None),
+            }
+        })
+        .await
+    }
+
+    async fn read_long_record(&self, intake: &mut Intake<'_, S>, first: Fragment) -> io::Result<(Bytes, Charge)> {
+        let mut charge = self.load.charge(first.record_bytes_max() + OVERHEAD_BYTES).await;
+        let mut record = LongRecord::new(first);
+        while !record.is_whole() {
+            let goal = record.filled() + PROGRESS_BYTES;
+            self.unless_hoarding(async {
+                while !record.is_whole() && record.filled() < goal {
+                    let before = record.filled();
+                    intake.extend(&mut record).await?;
+                    self.pace(record.filled() - before).await;
+                }
+                Ok(())
+            })
+            .await?;
+        }
+        let record = record.finish();
+        let price = price(&record);
+        if price > charge.bytes() {
+            // A long call for a long reply waits for memory while it holds some. Enough of those would deadlock.
+            self.unless_hoarding(async { Ok(self.load.charge(price - charge.bytes()).await) })
+                .await
+                .map(|_extra| charge.resize(price))?;
+        } else {
+            charge.resize(price);
+        }
+        Ok((record, charge))
+    }
+
+    fn dispatch(&self, record: Bytes, charge: Charge, arrived: Instant) -> io::Result<()> {
+        let Caller { address, entrance } = &self.caller;
+        let destination = match entrance.front.route(*address, &record) {
+            Route::Close => {
+                return Err(io::Error::new(io::ErrorKind::InvalidData, "it sent something other than a call"));
+            }
+            Route::Reply(reply) => {
+                self.outbox.deliver(Ok(reply), charge);
+                return Ok(());
+            }
+            Route::ToBoxNamed(position) => Destination::Index(entrance.boxes[position]),
+            Route::ToBox(id) => match self.agent.find(entrance, id) {
+                Some(index) => Destination::Index(index),
+                None => Destination::Unknown(entrance.clone(), id),
+            },
+        };
+        if let Destination::Index(index) = destination {
+            self.streak.set(self.agent.boxes.other_core(index).map(|core| match self.streak.get() {
+                Some((previous, calls)) if previous == core => (core, calls.saturating_add(1)),
+                _ => (core, 1),
+            }));
+        }
+        let unseen = self.agent.pauses.total(self.agent.host.now()) - self.pauses_excused.get();
+        let call = Call { caller: *address, record, age: unseen };
+        let (agent, outbox) = (self.agent.clone(), Rc::downgrade(&self.outbox));
+        self.agent.host.detach(async move {
+            let outcome = agent.run(destination, call, arrived).await;
+            if let Some(outbox) = outbox.upgrade() {
+                outbox.deliver(outcome, charge);
+            }
+        });
+        Ok(())
+    }
+
+    /// Waits for `work`, which depends on the client, for as long as that hurts nobody else.
+    async fn unless_hoarding<T>(&self, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+        work.or(async {
+            loop {
+                self.agent.host.sleep(PATIENCE).await;
+                if self.load.is_contended() {
+                    return Err(io::Error::other("it has stalled, and holds memory that others wait for"));
+                }
+            }
+        })
+        .await
+    }
+
+    async fn pace(&self, bytes: usize) {
+        self.work.update(|work| work + bytes + WORK_PER_STEP);
+        if self.work.get() >= WORK_BETWEEN_YIELDS {
+            self.work.set(0);
+            self.agent.host.yield_now().await;
+        }
+    }
+}
+
+enum Destination {
+    Index(usize),
+    /// No box of the entrance is known to have this id.
+    Unknown(Arc<Entrance>, u64),
+}
+
+impl<B: Boxes> Agent<B> {
+    fn find(&self, entrance: &Entrance, id: u64) -> Option<usize> {
+        entrance.boxes.iter().copied().find(|&index| self.boxes.id(index) == Some(id))
+    }
+
+    async fn run(&self, destination: Destination, mut call: Call, arrived: Instant) -> Result<Payload, Reset> {
+        let index = match destination {
+            Destination::Index(index) => index,
+            Destination::Unknown(entrance, id) => match self.await_box(&entrance, id).await? {
+                Some(index) => index,
+                None => return Ok(nfs::no_such_box(&call.record)),
+            },
+        };
+        call.age += self.host.now() - arrived;
+        self.boxes.call(index, call).await
+    }
+
+    /// A handle is not called stale while it could belong to a box whose id this member has yet to learn.
+    async fn await_box(&self, entrance: &Entrance, id: u64) -> Result<Option<usize>, Reset> {
+        for _ in 0..UNKNOWN_BOX_RETRIES {
+            // In this order, because another core may learn an id in between.
+            let all_known = entrance.boxes.iter().all(|&index| self.boxes.id(index).is_some());
+            match self.find(entrance, id) {
+                None if !all_known => self.host.sleep(UNKNOWN_BOX_RETRY).await,
+                found => return Ok(found),
+            }
+        }
+        Err(Reset)
+    }
+}

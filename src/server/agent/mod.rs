@@ -1,0 +1,123 @@
+//! One core's client connections: calls come in, go to their boxes, and replies go out in whatever order they finish.
+//!
+//! This module reaches the world only through the seam and [`Boxes`], so the simulator can run it.
+//!
+//! - Before a call is read beyond its first kilobyte, or run, memory is set aside for it and for the largest reply it
+//!   could get. Without that memory the connection is not read: the client waits, and no call is dropped.
+//! - Small calls have a pool of their own, so that bulk transfers, stalled or not, never hold them up.
+//! - A connection is reset for being slow only while somebody waits for the memory that it holds.
+
+mod budget;
+mod connection;
+mod intake;
+mod load;
+mod outbox;
+mod pauses;
+#[cfg(test)]
+mod tests;
+
+use std::cell::Cell;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::io::{Host, Payload, Signal, Stream};
+use crate::nfs::Front;
+use crate::replica::{Call, Reset};
+use budget::Pool;
+use connection::Connection;
+use intake::Buffers;
+use pauses::Pauses;
+
+/// With less, one connection's share could not hold the largest call.
+pub const MEMORY_MIN: usize = 16 << 20;
+
+/// A server's boxes, by index, as one core sees them.
+pub trait Boxes: 'static {
+    /// `None` until this member has learnt it.
+    fn id(&self, index: usize) -> Option<u64>;
+    /// The core that owns the box, unless it is this one.
+    fn other_core(&self, index: usize) -> Option<usize>;
+    fn call(&self, index: usize, call: Call) -> impl Future<Output = Result<Payload, Reset>>;
+}
+
+/// What one listening address serves.
+pub struct Entrance {
+    pub front: Front,
+    /// The index of each box that `front` names, in its order.
+    pub boxes: Vec<usize>,
+}
+
+/// Who is on the other end of a connection.
+#[derive(Clone)]
+pub struct Caller {
+    pub address: SocketAddr,
+    pub entrance: Arc<Entrance>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Departure {
+    /// Drop the stream.
+    Closed,
+    /// The connection is idle, and its calls are for this other core. Serve it there.
+    MoveTo(usize),
+}
+
+pub struct Agent<B> {
+    host: Host,
+    boxes: B,
+    small: Rc<Pool>,
+    bulk: Rc<Pool>,
+    buffers: Buffers,
+    pauses: Pauses,
+    connections: Cell<usize>,
+    closing: Cell<bool>,
+    changed: Signal,
+}
+
+impl<B: Boxes> Agent<B> {
+    /// `memory` bounds the bytes of all the calls and replies of its connections.
+    pub fn new(host: Host, boxes: B, memory: usize) -> Rc<Agent<B>> {
+        assert!(memory >= MEMORY_MIN);
+        Rc::new(Agent {
+            pauses: Pauses::watch(&host),
+            host,
+            boxes,
+            small: Pool::new(memory / 5),
+            bulk: Pool::new(memory / 10 * 7),
+            buffers: Buffers::new(memory / 10),
+            connections: Cell::new(0),
+            closing: Cell::new(false),
+            changed: Signal::default(),
+        })
+    }
+
+    pub fn boxes(&self) -> &B {
+        &self.boxes
+    }
+
+    pub async fn serve(self: &Rc<Self>, stream: &impl Stream, caller: Caller) -> Departure {
+        self.connections.update(|count| count + 1);
+        let departure = Connection::new(self, stream, caller).run().await;
+        self.connections.update(|count| count - 1);
+        if self.closing.get() && self.connections.get() == 0 {
+            self.changed.notify();
+        }
+        departure
+    }
+
+    /// Reads no more calls, and ends when every connection has. Those still owed replies after a second are reset.
+    pub async fn close(&self) {
+        self.closing.set(true);
+        self.changed.notify();
+        self.changed.wait_until(|| self.connections.get() == 0).await;
+    }
+
+    /// Ends when a closing agent's connections have had their time.
+    async fn closed(&self) {
+        const GRACE: Duration = Duration::from_secs(1);
+        self.changed.wait_until(|| self.closing.get()).await;
+        self.host.sleep(GRACE).await;
+    }
+}

@@ -1,0 +1,332 @@
+//! The flags, checked against each other. Nothing is made or bound until all of this has passed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::flags::{Flags, PeerFlag};
+use super::{Error, agent, key};
+use crate::disk::{Format, Kind};
+use crate::nfs::Allow;
+use crate::replica::{self, Member};
+
+const BOXES_MAX: usize = 64;
+const CACHE_DEFAULT_MAX: u64 = 1 << 30;
+const CACHE_PER_BOX_MIN: u64 = 16 << 20;
+/// What calls and replies may take beyond `--cache`, on all cores together.
+const CLIENT_MEMORY: usize = 40 << 20;
+const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(10);
+const DISK_TIMEOUT_MIN: Duration = Duration::from_millis(100);
+/// The name of a lone server that was given none.
+const LONE_NAME: &str = "local";
+
+pub struct Config {
+    pub name: String,
+    pub data: PathBuf,
+    pub boxes: Vec<BoxConfig>,
+    /// For a box that does not exist yet.
+    pub format: Format,
+    /// Each has at least one box.
+    pub cores: usize,
+    /// On each core.
+    pub client_memory: usize,
+    pub listen: Vec<Listen>,
+    pub allow: Allow,
+    pub allows_only_loopback: bool,
+    pub portmap: bool,
+    pub http: Option<SocketAddr>,
+    /// `None` when alone.
+    pub group_address: Option<SocketAddr>,
+}
+
+pub struct BoxConfig {
+    pub path: PathBuf,
+    pub replica: replica::Config,
+}
+
+pub struct Listen {
+    pub address: SocketAddr,
+    /// Indexes into [`Config::boxes`].
+    pub boxes: Vec<usize>,
+}
+
+macro_rules! require {
+    ($condition:expr, $($message:tt)+) => {
+        if !$condition {
+            return Err(Error::Flags(format!($($message)+)));
+        }
+    };
+}
+
+impl Config {
+    pub fn new(flags: Flags) -> Result<Config, Error> {
+        check_boxes(&flags)?;
+        let members = members(&flags)?;
+        let name =
+            flags.name.clone().unwrap_or_else(|| flags.members.first().map_or(LONE_NAME, |only| &only.name).into());
+        let this = members.iter().find(|member| member.name == name);
+        let min_copies = min_copies(&flags)?;
+        require!(LEASES.contains(&flags.lease), "--lease must be between {:?} and {:?}", LEASES.start(), LEASES.end());
+        require!(flags.disk_timeout >= DISK_TIMEOUT_MIN, "--disk-timeout must be at least {DISK_TIMEOUT_MIN:?}");
+
+        let cores = flags.cores.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
+        let cores = cores.min(flags.boxes.len());
+        let client_memory = (CLIENT_MEMORY / cores).max(agent::MEMORY_MIN);
+        let cache_size = cache_per_box(&flags, (client_memory * cores).saturating_sub(CLIENT_MEMORY) as u64)?;
+        let listen = listen(&flags)?;
+
+        let key = match &flags.key_file {
+            Some(path) => key::read(path).map_err(|cause| Error::Key { path: path.clone(), cause })?,
+            None => {
+                require!(
+                    members.is_empty(),
+                    "a group needs --key-file. Make one with `echo-ctl keygen FILE`, and copy it to every member"
+                );
+                [0; 32]
+            }
+        };
+        let boxes = flags.boxes.iter().map(|flag| BoxConfig {
+            path: flag.path.clone().unwrap_or_else(|| flags.data.join(format!("{}.box", flag.name))),
+            replica: replica::Config {
+                box_name: flag.name.clone(),
+                members: members.clone(),
+                name: name.clone(),
+                key,
+                lease: flags.lease,
+                disk_timeout: flags.disk_timeout,
+                min_copies,
+                witness_size: flags.witness_size,
+                cache_size,
+            },
+        });
+        Ok(Config {
+            boxes: boxes.collect(),
+            format: Format {
+                kind: this.map_or(Kind::Copy, |this| this.kind),
+                size: flags.size,
+                log_size: flags.log_size,
+            },
+            group_address: this.map(|this| this.address),
+            name,
+            data: flags.data,
+            cores,
+            client_memory,
+            listen,
+            allows_only_loopback: flags.allow.is_empty(),
+            allow: Allow::new(flags.allow),
+            portmap: flags.portmap,
+            http: flags.http,
+        })
+    }
+
+    pub fn box_name(&self, index: usize) -> &str {
+        &self.boxes[index].replica.box_name
+    }
+
+    pub fn box_error(&self, index: usize, cause: impl ToString) -> Error {
+        Error::Box { name: self.box_name(index).into(), path: self.boxes[index].path.clone(), cause: cause.to_string() }
+    }
+
+    pub fn core_of(&self, index: usize) -> usize {
+        index % self.cores
+    }
+}
+
+fn first_repeat<T: Ord + Clone>(items: impl IntoIterator<Item = T>) -> Option<T> {
+    let mut seen = BTreeSet::new();
+    items.into_iter().find(|item| !seen.insert(item.clone()))
+}
+
+fn check_boxes(flags: &Flags) -> Result<(), Error> {
+    require!(flags.boxes.len() <= BOXES_MAX, "one server can hold at most {BOXES_MAX} boxes");
+    let mut owners = BTreeMap::new();
+    for flag in &flags.boxes {
+        for tag in replica::tags(&flag.name) {
+            if let Some(other) = owners.insert(tag, &flag.name) {
+                require!(*other != flag.name, "--box {other} is given twice. Give each box its own name");
+                let name = &flag.name;
+                return Err(Error::Flags(format!(
+                    "the names of the boxes {other} and {name} hash alike, so their datagrams could not be told \
+                     apart. Rename one"
+                )));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Copies first. Empty for a lone server.
+fn members(flags: &Flags) -> Result<Vec<Member>, Error> {
+    let member = |kind| move |peer: &PeerFlag| Member { name: peer.name.clone(), address: peer.address, kind };
+    let copies = flags.members.iter().map(member(Kind::Copy));
+    let members: Vec<Member> = copies.chain(flags.witnesses.iter().map(member(Kind::Witness))).collect();
+    let names = members.iter().map(|member| &*member.name).collect::<Vec<_>>().join(", ");
+    if let Some(name) = flags.name.as_ref().filter(|_| !members.is_empty()) {
+        let listed = members.iter().any(|member| member.name == *name);
+        require!(listed, "--name {name} is no --member or --witness. Give one of: {names}");
+    }
+    let trouble = match (flags.members.len(), flags.witnesses.len()) {
+        (0 | 1, 0) => return Ok(Vec::new()),
+        (2, 1) | (3, 0) | (3, 2) => None,
+        (0 | 1, _) => Some("a witness stands in for one of several copies, so it needs at least two --member flags"),
+        (2, 0) => {
+            Some("two copies cannot tell a dead peer from a cut cable, so neither could take over. Add a --witness")
+        }
+        _ if members.len().is_multiple_of(2) => {
+            Some("an even number of members survives no more failures than one fewer")
+        }
+        _ => Some("this mix of --member and --witness is not supported"),
+    };
+    if let Some(trouble) = trouble {
+        return Err(Error::Flags(format!(
+            "{trouble}. A group is 2 copies and 1 witness, 3 copies, or 3 copies and 2 witnesses"
+        )));
+    }
+    require!(flags.name.is_some(), "a group needs --name, to say which member this is. Give one of: {names}");
+    if let Some(name) = first_repeat(members.iter().map(|member| &member.name)) {
+        return Err(Error::Flags(format!("two members are named {name}. Give each its own name")));
+    }
+    if let Some(address) = first_repeat(members.iter().map(|member| member.address)) {
+        return Err(Error::Flags(format!("two members have the address {address}. Give each its own host or port")));
+    }
+    for Member { name, address, .. } in &members {
+        let reachable = address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast();
+        require!(
+            reachable,
+            "{address} is no address at which others could reach {name}. Give its own address and a fixed port"
+        );
+        require!(
+            address.is_ipv4() == members[0].address.is_ipv4(),
+            "the members mix IPv4 and IPv6. Give all the same kind of address"
+        );
+    }
+    Ok(members)
+}
+
+fn min_copies(flags: &Flags) -> Result<usize, Error> {
+    let copies = flags.members.len().max(1);
+    let wanted = flags.min_copies.map_or(copies.min(2), NonZeroUsize::get);
+    require!(
+        wanted <= copies,
+        "--min-copies {wanted} needs at least that many --member flags. Lower it, or add copies"
+    );
+    Ok(wanted)
+}
+
+fn listen(flags: &Flags) -> Result<Vec<Listen>, Error> {
+    let mut listeners: Vec<Listen> = Vec::new();
+    for flag in &flags.listen {
+        let wanted = |index: &usize| flag.only_box.as_ref().is_none_or(|name| *name == flags.boxes[*index].name);
+        let boxes: Vec<usize> = (0..flags.boxes.len()).filter(wanted).collect();
+        let name = flag.only_box.as_deref().unwrap_or_default();
+        require!(!boxes.is_empty(), "--listen names the box {name}, which no --box does. Check the spelling");
+        match listeners.iter_mut().find(|other| other.address == flag.address && flag.address.port() != 0) {
+            Some(shared) => {
+                shared.boxes = BTreeSet::from_iter(shared.boxes.drain(..).chain(boxes)).into_iter().collect()
+            }
+            None => listeners.push(Listen { address: flag.address, boxes }),
+        }
+    }
+    for (index, flag) in flags.boxes.iter().enumerate() {
+        let served = listeners.iter().any(|listener| listener.boxes.contains(&index));
+        require!(served, "no --listen serves the box {0}. Add --listen {0}=ADDR:PORT", flag.name);
+    }
+    Ok(listeners)
+}
+
+/// `excess` is the memory for clients that so many cores need beyond their allowance. The cache gives it up.
+fn cache_per_box(flags: &Flags, excess: u64) -> Result<u64, Error> {
+    let count = flags.boxes.len() as u64;
+    let least = count * CACHE_PER_BOX_MIN + excess;
+    let cache = flags.cache.unwrap_or_else(|| (memory_limit() / 4).min(CACHE_DEFAULT_MAX).max(least));
+    require!(
+        cache >= least,
+        "--cache is too small for these boxes and cores. Give at least {}M",
+        least.div_ceil(1 << 20)
+    );
+    Ok((cache - excess) / count)
+}
+
+/// The host's memory, or the lowest limit of the control groups that this process is in.
+fn memory_limit() -> u64 {
+    let host = rustix::system::sysinfo();
+    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let own = PathBuf::from(groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default());
+    let files = own.ancestors().map(|group| group.join("memory.max")).chain(["memory/memory.limit_in_bytes".into()]);
+    let limit = |file| std::fs::read_to_string(PathBuf::from("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok();
+    files.filter_map(limit).fold(host.totalram.saturating_mul(host.mem_unit.into()), u64::min)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    const A: &str = "--member a=127.0.0.1:1";
+    const B: &str = "--member b=127.0.0.1:2";
+    const C: &str = "--member c=127.0.0.1:3";
+    const W: &str = "--witness w=127.0.0.1:4";
+    const X: &str = "--witness x=127.0.0.1:5";
+
+    fn configure(flags: &[&str]) -> Result<Config, Error> {
+        let key = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&key, "5a".repeat(32)).unwrap();
+        let words = ["echo-server", "--key-file", key.path().to_str().unwrap()];
+        Config::new(
+            Flags::try_parse_from(words.into_iter().chain(flags.iter().flat_map(|flag| flag.split(' ')))).unwrap(),
+        )
+    }
+
+    #[test]
+    fn no_flags_serve_one_box_on_loopback() {
+        let config = configure(&[]).unwrap();
+        assert_eq!((config.box_name(0), config.boxes[0].path.to_str()), ("echo", Some("./echo-data/echo.box")));
+        assert_eq!(config.listen[0].address.to_string(), "127.0.0.1:2049");
+        assert_eq!((config.cores, config.group_address, config.boxes[0].replica.min_copies), (1, None, 1));
+    }
+
+    #[test]
+    fn the_four_shapes_of_group_are_taken() {
+        let shapes: [&[&str]; 4] = [&[A], &[W, A, B, "--name w"], &[A, B, C, "--name b"], &[A, B, C, W, X, "--name a"]];
+        let configs = shapes.map(|flags| configure(flags).unwrap());
+        assert_eq!(configs.each_ref().map(|config| config.boxes[0].replica.members.len()), [0, 3, 3, 5]);
+        assert_eq!(configs.each_ref().map(|config| &*config.name), ["a", "w", "b", "a"]);
+        assert_eq!((configs[1].format.kind, &*configs[1].boxes[0].replica.members[0].name), (Kind::Witness, "a"));
+    }
+
+    #[test]
+    fn senseless_flags_are_refused_with_the_reason() {
+        let cases: [(&[&str], &str); 15] = [
+            (&[A, B, "--name a"], "Add a --witness"),
+            (&[A, W, "--name a"], "at least two --member"),
+            (&[A, B, C, W, "--name a"], "even number"),
+            (&[A, B, W], "needs --name"),
+            (&[A, B, W, "--name z"], "one of: a, b, w"),
+            (&[A, B, "--witness a=127.0.0.1:9 --name a"], "two members are named a"),
+            (&[A, B, "--witness w=127.0.0.1:1 --name a"], "two members have the address"),
+            (&[A, B, "--witness w=0.0.0.0:9 --name a"], "could reach w"),
+            (&[A, B, "--witness w=[::1]:9 --name a"], "mix IPv4 and IPv6"),
+            (&["--min-copies 2"], "Lower it"),
+            (&["--lease 1ms"], "between 50ms and 10s"),
+            (&["--box a --box a"], "given twice"),
+            (&["--listen other=127.0.0.1:9"], "no --box does"),
+            (&["--box a,b --listen a=127.0.0.1:9"], "no --listen serves the box b"),
+            (&["--box a,b --cache 20M"], "at least 32M"),
+        ];
+        for (flags, reason) in cases {
+            let message = configure(flags).err().expect(reason).to_string();
+            assert!(message.contains(reason), "{message}");
+        }
+    }
+
+    #[test]
+    fn many_cores_take_their_extra_client_memory_from_the_cache() {
+        let config = configure(&["--box a,b,c,d --cores 8 --cache 1G"]).unwrap();
+        let cache: u64 = config.boxes.iter().map(|config| config.replica.cache_size).sum();
+        assert_eq!(config.cores, 4);
+        assert_eq!(cache + 4 * config.client_memory as u64, (1 << 30) + CLIENT_MEMORY as u64);
+    }
+}

@@ -1,0 +1,176 @@
+//! Accepting connections, and bounding how many there are.
+//!
+//! One address gets at most half the seats, and all that `--allow` does not cover share a few, so nobody can lock the
+//! others out. A connection over a limit is reset at once: left in the queue, it would block those behind it.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use rustix::process::Resource;
+
+use super::Error;
+use super::agent::{Caller, Entrance};
+use super::storage::once_released;
+use super::worker::{Cores, Request, Visitor};
+use crate::io::Host;
+use crate::io::uring::{self, Core, Watched};
+
+const CONNECTIONS_MAX: usize = 4096;
+const STRANGERS_MAX: usize = 64;
+/// Open files that are kept for everything but clients: this many, and as many again for every four boxes.
+const FILES_RESERVED: usize = 64;
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+pub(super) struct Listener {
+    host: Host,
+    socket: Watched<socket2::Socket>,
+}
+
+impl Listener {
+    pub(super) fn new(core: &Core, socket: socket2::Socket) -> Listener {
+        Listener { host: core.host(), socket: Watched::for_reading(core, socket) }
+    }
+
+    /// Gives the address too, with the port that was chosen for a port of zero.
+    pub(super) async fn bind(
+        core: &Core,
+        flag: &'static str,
+        address: SocketAddr,
+    ) -> Result<(Listener, SocketAddr), Error> {
+        let (socket, bound) = bind(core, flag, address, || {
+            let socket = uring::listen(&address.into())?;
+            let bound = socket.local_addr()?.as_socket().unwrap_or(address);
+            Ok((socket, bound))
+        })
+        .await?;
+        Ok((Listener::new(core, socket), bound))
+    }
+
+    pub(super) async fn accept(&self) -> (socket2::Socket, Option<SocketAddr>) {
+        loop {
+            // A flood of connections leaves room for signals and status.
+            self.host.yield_now().await;
+            match uring::accept(&self.socket).await {
+                Ok(accepted) => return accepted,
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}. Check the limit on open files (`ulimit -n`)");
+                    self.host.sleep(ACCEPT_RETRY).await;
+                }
+            }
+        }
+    }
+}
+
+/// Binds by `attempt`, allowing for a predecessor that has only just died.
+pub(super) async fn bind<T>(
+    core: &Core,
+    flag: &'static str,
+    address: SocketAddr,
+    attempt: impl FnMut() -> std::io::Result<T>,
+) -> Result<T, Error> {
+    let bound = once_released(&core.host(), attempt, |error| error.kind() == ErrorKind::AddrInUse).await;
+    bound.map_err(|cause| Error::Bind { flag, address, cause })
+}
+
+/// An address, or `None` for all strangers together.
+type Party = Option<IpAddr>;
+
+#[derive(Default)]
+struct Occupancy {
+    total: usize,
+    by_party: BTreeMap<Party, usize>,
+    refusals: u64,
+}
+
+pub(super) struct Seats {
+    capacity: usize,
+    occupancy: Mutex<Occupancy>,
+}
+
+impl Seats {
+    pub(super) fn new(boxes: usize) -> Arc<Seats> {
+        let files = uring::raise_limit(Resource::Nofile).map_or(usize::MAX, |limit| limit as usize);
+        let capacity = files.saturating_sub(FILES_RESERVED * (2 + boxes / 4)).clamp(2, CONNECTIONS_MAX);
+        if capacity < CONNECTIONS_MAX {
+            tracing::info!(
+                "the limit on open files (`ulimit -n`) allows {capacity} connections, not {CONNECTIONS_MAX}"
+            );
+        }
+        Arc::new(Seats { capacity, occupancy: Mutex::default() })
+    }
+
+    pub(super) fn taken(&self) -> usize {
+        self.occupancy().total
+    }
+
+    fn occupancy(&self) -> MutexGuard<'_, Occupancy> {
+        self.occupancy.lock().expect("nothing panics under this lock")
+    }
+
+    /// The error counts the refusals so far.
+    fn take(self: &Arc<Self>, party: Party) -> Result<Seat, u64> {
+        let mut occupancy = self.occupancy();
+        let share = party.map_or(STRANGERS_MAX, |_| self.capacity).min(self.capacity / 2);
+        if occupancy.total == self.capacity || occupancy.by_party.get(&party) == Some(&share) {
+            occupancy.refusals += 1;
+            return Err(occupancy.refusals);
+        }
+        occupancy.total += 1;
+        *occupancy.by_party.entry(party).or_default() += 1;
+        Ok(Seat { seats: self.clone(), party })
+    }
+}
+
+pub(super) struct Seat {
+    seats: Arc<Seats>,
+    party: Party,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut occupancy = self.seats.occupancy();
+        occupancy.total -= 1;
+        if let Some(count @ 2..) = occupancy.by_party.remove(&self.party) {
+            occupancy.by_party.insert(self.party, count - 1);
+        }
+    }
+}
+
+/// Sends each client to the core of the entrance's first box, from where it follows its calls.
+pub(super) async fn admit(listener: Listener, entrance: Arc<Entrance>, seats: Arc<Seats>, cores: Arc<Cores>) {
+    let first_core = cores.config.core_of(entrance.boxes[0]);
+    loop {
+        let (socket, Some(address)) = listener.accept().await else { continue };
+        match seats.take(Some(address.ip()).filter(|address| cores.config.allow.knows(*address))) {
+            Ok(seat) => {
+                let caller = Caller { address, entrance: entrance.clone() };
+                cores.send(first_core, Request::Serve(Visitor { socket, caller, seat }));
+            }
+            Err(refusals) => {
+                if refusals.is_power_of_two() {
+                    tracing::warn!(refusals, "refused {address}: too many connections, from that address or in all");
+                }
+                let _dead_already = socket.set_linger(Some(Duration::ZERO));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_party_takes_all_the_seats() {
+        let seats = Arc::new(Seats { capacity: 1000, occupancy: Mutex::default() });
+        let fill = |party| std::iter::from_fn(|| seats.take(party).ok()).collect::<Vec<_>>();
+        let parties = [None, Some([10, 0, 0, 1].into()), Some([10, 0, 0, 2].into())].map(fill);
+        assert_eq!(parties.each_ref().map(Vec::len), [STRANGERS_MAX, 500, 500 - STRANGERS_MAX]);
+        drop(parties);
+        assert_eq!((seats.taken(), seats.occupancy().by_party.len()), (0, 0));
+    }
+}

@@ -1,0 +1,230 @@
+//! The process: its flags, threads and sockets, from start to stop.
+//!
+//! Each core's thread (`worker`) owns some boxes and the connections that use them (`agent`). The main thread does
+//! the rest: it accepts connections, answers for status and the portmapper, and waits for a signal.
+//!
+//! Every port is bound before any box is opened, so that a start that must fail makes no box first.
+
+pub mod admin;
+pub mod agent;
+mod config;
+mod desk;
+mod door;
+mod error;
+pub mod flags;
+mod http;
+pub mod key;
+mod portmap;
+mod promise;
+mod status;
+pub mod storage;
+mod summary;
+mod worker;
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::os::unix::net::UnixStream;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_lite::FutureExt;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+pub use error::Error;
+pub use summary::{mount_command, summary};
+
+use crate::io::Task;
+use crate::io::uring::{self, Core, Port, Watched};
+use crate::nfs::Front;
+use crate::replica;
+use admin::DataDirectory;
+use agent::Entrance;
+use config::Config;
+use door::{Listener, Seats};
+use flags::Flags;
+use portmap::Portmap;
+use promise::Promises;
+use status::{Monitor, Phase};
+use worker::{Cores, Request};
+
+/// A stop that takes longer has met a hung disk.
+const STOP_TIME_MAX: Duration = Duration::from_secs(20);
+
+/// Serves until a signal says to stop, or until no box is left to serve. The caller must then exit.
+pub fn run(flags: Flags) -> Result<(), Error> {
+    let config = Config::new(flags)?;
+    uring::run(async |core| {
+        let signals = Signals::catch(&core).map_err(|cause| Error::Resources("catch signals", cause))?;
+        let (server, doors) = Server::bind(&core, config).await?;
+        let serving = async {
+            server.start_cores().await?;
+            let _doors = server.open(doors);
+            Err(server.all_boxes_failed().await)
+        };
+        let signalled = async {
+            signals.next().await;
+            tracing::info!("stopping, on a signal");
+            Ok(())
+        };
+        let outcome = serving.or(signalled).await;
+        let stopped = core.host().timeout(STOP_TIME_MAX, server.stop()).await;
+        outcome.and(stopped.ok_or(Error::StopTimedOut)).inspect(|()| tracing::info!("stopped"))
+    })?
+}
+
+struct Door {
+    listener: Listener,
+    entrance: Arc<Entrance>,
+}
+
+struct Server {
+    monitor: Rc<Monitor>,
+    /// The cores whose boxes are open.
+    started: RefCell<Vec<usize>>,
+    _services: Vec<Task>,
+    _portmap: Option<Portmap>,
+    _data: DataDirectory,
+}
+
+impl Server {
+    async fn bind(core: &Core, config: Config) -> Result<(Server, Vec<Door>), Error> {
+        let seats = Seats::new(config.boxes.len());
+        let (data, admin) = DataDirectory::claim(core, &config.data).await?;
+        let (mut doors, mut entrances) = (Vec::new(), Vec::new());
+        for listen in &config.listen {
+            let (listener, address) = Listener::bind(core, "--listen", listen.address).await?;
+            let names = listen.boxes.iter().map(|index| config.box_name(*index).into()).collect();
+            let front = Front::new(names, config.allow.clone(), address.port());
+            let entrance = Arc::new(Entrance { front, boxes: listen.boxes.clone() });
+            entrances.push((address, entrance.clone()));
+            doors.push(Door { listener, entrance });
+        }
+        let (http, http_address) = match config.http {
+            Some(address) => Some(Listener::bind(core, "--http", address).await?),
+            None => None,
+        }
+        .unzip();
+        let port = match config.group_address {
+            Some(address) => Some(bind_group_port(core, &config, address).await?),
+            None => None,
+        };
+        let portmap = if config.portmap { Some(Portmap::start(core, &entrances).await?) } else { None };
+
+        let no_resources = |cause| Error::Resources("connect the cores", cause);
+        let monitor = Rc::new(Monitor {
+            host: core.host(),
+            cores: Cores::new(config, port).map_err(no_resources)?,
+            seats,
+            promises: Promises::new(core).map_err(no_resources)?,
+            listen: entrances.iter().map(|(address, _)| *address).collect(),
+            http: http_address,
+            phase: Cell::new(Phase::Starting),
+        });
+        let (for_admin, for_http) = (monitor.clone(), monitor.clone());
+        let mut services = vec![desk::open(core, admin, async move |peer| admin::converse(&for_admin, peer).await)];
+        services
+            .extend(http.map(|http| desk::open(core, http, async move |peer| http::converse(&for_http, peer).await)));
+        Ok((
+            Server { monitor, started: RefCell::default(), _services: services, _portmap: portmap, _data: data },
+            doors,
+        ))
+    }
+
+    /// Waits for every core, even after one has failed, so that the boxes of the others can be stopped cleanly.
+    async fn start_cores(&self) -> Result<(), Error> {
+        let Monitor { cores, promises, .. } = &*self.monitor;
+        let mut reports = Vec::new();
+        for number in 0..cores.config.cores {
+            let (started, report) = promises.make();
+            cores.spawn(number, started).map_err(|cause| Error::Resources("start a thread", cause))?;
+            reports.push(report);
+        }
+        let mut outcome = Ok(());
+        for (number, report) in reports.into_iter().enumerate() {
+            let report = report.await.expect("a core that panics stops the process");
+            outcome = outcome.and(report.map(|()| self.started.borrow_mut().push(number)));
+        }
+        outcome
+    }
+
+    /// Lets clients in, until the tasks are dropped.
+    fn open(&self, doors: Vec<Door>) -> Vec<Task> {
+        let Monitor { host, cores, seats, listen, http, phase, .. } = &*self.monitor;
+        phase.set(Phase::Running);
+        for (door, address) in doors.iter().zip(listen) {
+            for name in door.entrance.boxes.iter().map(|index| cores.config.box_name(*index)) {
+                tracing::info!("serving /{name} on {address}. To mount it: {}", mount_command(*address, name));
+            }
+            if !address.ip().is_loopback() && cores.config.allows_only_loopback {
+                tracing::warn!(
+                    "{address} can be reached by other hosts, but all are refused. Let them in with --allow"
+                );
+            }
+        }
+        if let Some(address) = http {
+            tracing::info!("status is at http://{address}/");
+        }
+        let admit =
+            |Door { listener, entrance }| host.start(door::admit(listener, entrance, seats.clone(), cores.clone()));
+        doors.into_iter().map(admit).collect()
+    }
+
+    async fn all_boxes_failed(&self) -> Error {
+        let Monitor { cores, promises, .. } = &*self.monitor;
+        let failures = cores.ask_each_box(promises, |index, reply| Request::Failure { index, reply });
+        let mut reasons = Vec::new();
+        for (index, failure) in failures.into_iter().enumerate() {
+            reasons.push(cores.config.box_error(index, failure.await.expect("cores run until the process ends")));
+        }
+        Error::AllFailed(reasons)
+    }
+
+    /// Clients first, on all cores, because their last calls may be for any box.
+    async fn stop(&self) {
+        let Monitor { cores, promises, phase, .. } = &*self.monitor;
+        if phase.get() == Phase::Running {
+            phase.set(Phase::Stopping);
+        }
+        let started = self.started.take();
+        let closings: Vec<_> = started.iter().map(|&core| cores.ask(promises, core, Request::Close)).collect();
+        for closing in closings {
+            closing.await;
+        }
+        let open = (0..cores.config.boxes.len()).filter(|index| started.contains(&cores.config.core_of(*index)));
+        let stop = |index| cores.ask(promises, cores.config.core_of(index), move |done| Request::Stop { index, done });
+        for stopping in open.map(stop).collect::<Vec<_>>() {
+            stopping.await;
+        }
+    }
+}
+
+async fn bind_group_port(core: &Core, config: &Config, address: SocketAddr) -> Result<Port, Error> {
+    let tags: Vec<u32> = (0..config.boxes.len()).flat_map(|index| replica::tags(config.box_name(index))).collect();
+    let port = door::bind(core, "this member's UDP address", address, || Port::bind(address, &tags)).await?;
+    if !port.has_full_buffers() {
+        tracing::info!("UDP buffers are small, which slows replication. Set net.core.rmem_max and wmem_max to 4194304");
+    }
+    Ok(port)
+}
+
+/// SIGTERM and SIGINT, each as a byte to read.
+struct Signals(Watched<UnixStream>);
+
+impl Signals {
+    fn catch(core: &Core) -> std::io::Result<Signals> {
+        let (reader, writer) = UnixStream::pair()?;
+        reader.set_nonblocking(true)?;
+        for signal in [SIGTERM, SIGINT] {
+            signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
+        }
+        Ok(Signals(Watched::for_reading(core, reader)))
+    }
+
+    async fn next(&self) {
+        let read = poll_fn(|context| self.0.poll_read_with(context, |mut reader| reader.read(&mut [0]))).await;
+        read.expect("both ends are ours");
+    }
+}

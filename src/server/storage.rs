@@ -1,0 +1,150 @@
+//! Opening and making the files of boxes.
+//!
+//! Nothing that holds data is ever formatted. A new file is made under a temporary name, and gets its own only once
+//! it is a whole box, so a crash leaves either no box or a sound one. What exists already is formatted only by
+//! [`format`], and only if it is blank.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::fs::{CWD, RenameFlags, SeekFrom};
+
+use crate::disk::{self, Contents, Format};
+use crate::io::uring::{Access, Core, Disk, OpenError};
+use crate::io::{Device, Host, PAGE_SIZE};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StorageError {
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Disk(#[from] disk::Error),
+    #[error("there is no such device. Check the path")]
+    NoDevice,
+    #[error("it is blank, and not a box yet. If it is meant for one, run `echo-ctl format` on it")]
+    Blank,
+    #[error("it is a box already, and was left untouched. To start afresh, remove the file or erase the device first")]
+    AlreadyBox,
+    #[error(
+        "it holds data, and was left untouched. Check the path. If that data can go, remove the file, or erase the \
+         device with `blkdiscard -z`"
+    )]
+    HoldsData,
+}
+
+impl From<io::Error> for StorageError {
+    fn from(error: io::Error) -> StorageError {
+        OpenError::Other(error).into()
+    }
+}
+
+/// Calls `attempt` until it is not `busy`, for up to a second. The kernel closes a killed process's files and sockets
+/// a moment after its parent has seen it die, and a restart must not fail on that.
+pub(super) async fn once_released<T, E>(
+    host: &Host,
+    mut attempt: impl FnMut() -> Result<T, E>,
+    busy: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    let deadline = host.now() + Duration::from_secs(1);
+    loop {
+        match attempt() {
+            Err(error) if busy(&error) && host.now() < deadline => host.sleep(Duration::from_millis(10)).await,
+            outcome => return outcome,
+        }
+    }
+}
+
+pub async fn open(core: &Core, path: &Path, access: Access) -> Result<Disk, OpenError> {
+    once_released(&core.host(), || Disk::open(core, path, access), |error| matches!(error, OpenError::InUse)).await
+}
+
+/// Opens the box at `path`, which is made if there is nothing there.
+pub(super) async fn open_or_create(core: &Core, path: &Path, format: &Format) -> Result<Disk, StorageError> {
+    if is_missing(path) {
+        let disk = create(core, path, format).await?;
+        tracing::info!("made a new box in {}", path.display());
+        return Ok(disk);
+    }
+    let disk = open(core, path, Access::Write).await?;
+    match contents(&disk).await? {
+        Contents::Box => Ok(disk),
+        Contents::Blank => Err(StorageError::Blank),
+        Contents::Foreign => Err(disk::Error::NotABox.into()),
+    }
+}
+
+/// Makes a box in a new file, or on a blank file or device. `choose` is told the size of that, unless it has none.
+pub async fn format(
+    core: &Core,
+    path: &Path,
+    choose: impl FnOnce(Option<u64>) -> Format,
+) -> Result<Format, StorageError> {
+    if is_missing(path) {
+        let format = choose(None);
+        return create(core, path, &format).await.map(|_| format);
+    }
+    let disk = open(core, path, Access::Write).await?;
+    match contents(&disk).await? {
+        Contents::Box => Err(StorageError::AlreadyBox),
+        Contents::Foreign => Err(StorageError::HoldsData),
+        Contents::Blank => {
+            let format = choose(Some(disk.blocks() * PAGE_SIZE as u64).filter(|size| *size > 0));
+            disk::format(&core.host(), &disk, &format).await?;
+            sync_parent(path)?;
+            Ok(format)
+        }
+    }
+}
+
+/// A link to nowhere is not missing: its target may be on a disk that is not mounted yet.
+fn is_missing(path: &Path) -> bool {
+    path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+}
+
+/// Only the ends of a device are looked at. A file can say cheaply whether anything was ever written to it.
+async fn contents(disk: &Disk) -> Result<Contents, disk::Error> {
+    let never_written = || rustix::fs::seek(disk.file(), SeekFrom::Data(0)) == Err(rustix::io::Errno::NXIO);
+    Ok(match disk::inspect(disk).await? {
+        Contents::Blank if !disk.is_block_device() && !never_written() => Contents::Foreign,
+        contents => contents,
+    })
+}
+
+async fn create(core: &Core, path: &Path, format: &Format) -> Result<Disk, StorageError> {
+    if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+        return Err(StorageError::NoDevice);
+    }
+    let temporary = temporary_name(path);
+    let disk = open(core, &temporary, Access::Create).await.inspect_err(|error| {
+        if matches!(error, OpenError::NoDirectIo) {
+            discard(&temporary);
+        }
+    })?;
+    let made = async {
+        // An attempt that crashed may have left its work.
+        disk.resize(0).await?;
+        disk::format(&core.host(), &disk, format).await?;
+        rustix::fs::renameat_with(CWD, &temporary, CWD, path, RenameFlags::NOREPLACE).map_err(io::Error::from)?;
+        Ok::<_, StorageError>(())
+    };
+    made.await.inspect_err(|_| discard(&temporary))?;
+    sync_parent(path)?;
+    Ok(disk)
+}
+
+fn temporary_name(path: &Path) -> PathBuf {
+    path.with_file_name(format!(".{}.being-formatted", path.file_name().unwrap_or_default().display()))
+}
+
+fn discard(temporary: &Path) {
+    if let Err(error) = std::fs::remove_file(temporary) {
+        tracing::warn!("cannot remove the unfinished {}: {error}. It holds nothing", temporary.display());
+    }
+}
+
+/// Makes the name `path` stable.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()
+}

@@ -1,0 +1,74 @@
+//! Text for people. The summary is made from the JSON of `/status`, so that `echo-ctl` and `/` show the same.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use serde_json::Value;
+
+/// The command that mounts a box on Linux, with no portmapper.
+pub fn mount_command(address: SocketAddr, box_name: &str) -> String {
+    let (host, protocol) = match address.ip() {
+        IpAddr::V6(host) if !host.is_unspecified() => (format!("[{host}]"), "tcp6"),
+        host if host.is_unspecified() => (Ipv4Addr::LOCALHOST.to_string(), "tcp"),
+        host => (host.to_string(), "tcp"),
+    };
+    let port = address.port();
+    format!(
+        "sudo mount -t nfs -o vers=3,port={port},mountport={port},mountproto={protocol},nolock {host}:/{box_name} /mnt"
+    )
+}
+
+pub fn summary(status: &Value) -> String {
+    let listen = list(&status["listen"]).map(text).collect::<Vec<_>>().join(", ");
+    let [name, version, connections] = ["name", "version", "connections"].map(|field| text(&status[field]));
+    let mut rows = vec![["BOX", "ROLE", "PRIMARY", "EPOCH", "STATE", "MEMBERS"].map(String::from)];
+    let mut problems = String::new();
+    for status in list(&status["boxes"]) {
+        let [name, role, primary, epoch] = ["name", "role", "primary", "epoch"].map(|field| text(&status[field]));
+        problems.extend(list(&status["problems"]).map(|problem| format!("\n{name}: {}\n", text(problem))));
+        let members = list(&status["members"]).map(member).collect::<Vec<_>>().join(", ");
+        rows.push([name, role, primary, epoch, state(status).into(), members]);
+    }
+    format!("member {name}, Echo {version}, on {listen}, connections: {connections}\n\n{}{problems}", table(&rows))
+}
+
+fn state(status: &Value) -> &'static str {
+    match ["in_service", "writable", "healthy"].map(|field| status[field] == true) {
+        [false, ..] => "not in service",
+        [true, false, _] => "changes wait",
+        [true, true, false] => "degraded",
+        [true, true, true] => "healthy",
+    }
+}
+
+fn member(member: &Value) -> String {
+    let condition = match (member["reachable"] == true, member["kind"] == "witness", member["current"] == true) {
+        (false, ..) => "unreachable",
+        (true, false, true) => "current",
+        (true, false, false) => "behind",
+        (true, true, true) => "promoted witness",
+        (true, true, false) => "witness",
+    };
+    format!("{} ({condition})", text(&member["name"]))
+}
+
+fn list(value: &Value) -> impl Iterator<Item = &Value> {
+    value.as_array().into_iter().flatten()
+}
+
+fn text(value: &Value) -> String {
+    match value {
+        Value::Null => "-".into(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
+    let widths: [usize; COLUMNS] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(0, usize::max));
+    let line = |row: &[String; COLUMNS]| {
+        let padded: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
+        format!("{}\n", padded.trim_end())
+    };
+    rows.iter().map(line).collect()
+}

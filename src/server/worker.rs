@@ -1,0 +1,245 @@
+//! A core's thread: the replicas of its boxes, and the connections that use them.
+//!
+//! Cores share nothing but [`Cores`]. A call for another core's box goes there as a request, and stays charged to its
+//! own connection meanwhile, which is what keeps the mailboxes from filling.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::agent::{Agent, Boxes, Caller, Departure};
+use super::config::Config;
+use super::door::Seat;
+use super::promise::{Answer, Promise, Promises};
+use super::{Error, storage};
+use crate::io::uring::{self, Core, Mailbox, Port, Socket};
+use crate::io::{Host, Instant, Payload};
+use crate::nfs;
+use crate::replica::{self, Call, Replica, Reset, Sockets, Status};
+
+/// More than all the connections and all the calls that other cores can have in flight.
+const REQUESTS_MAX: usize = 1 << 16;
+const ID_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// A connection that is on no core.
+pub(super) struct Visitor {
+    pub socket: socket2::Socket,
+    pub caller: Caller,
+    pub seat: Seat,
+}
+
+pub(super) enum Request {
+    Serve(Visitor),
+    /// Broken if the connection must be reset.
+    Call {
+        index: usize,
+        call: Call,
+        sent: Instant,
+        reply: Promise<Vec<u8>>,
+    },
+    Status {
+        index: usize,
+        reply: Promise<Status>,
+    },
+    /// Kept, with the reason, if the box fails for good.
+    Failure {
+        index: usize,
+        reply: Promise<String>,
+    },
+    /// Finish with the clients. The boxes go on serving other cores and members.
+    Close(Promise<()>),
+    /// Hand the box over, and stop it.
+    Stop {
+        index: usize,
+        done: Promise<()>,
+    },
+}
+
+/// What all of a server's threads share.
+pub(super) struct Cores {
+    pub config: Config,
+    port: Option<Port>,
+    mailboxes: Vec<Mailbox<Request>>,
+    box_ids: Vec<OnceLock<u64>>,
+}
+
+impl Cores {
+    pub(super) fn new(config: Config, port: Option<Port>) -> std::io::Result<Arc<Cores>> {
+        let mailboxes = (0..config.cores).map(|_| Mailbox::new(REQUESTS_MAX)).collect::<Result<_, _>>()?;
+        Ok(Arc::new(Cores { box_ids: vec![OnceLock::new(); config.boxes.len()], config, port, mailboxes }))
+    }
+
+    /// A core that is stuck loses the request, which breaks its promise or closes its connection.
+    pub(super) fn send(&self, core: usize, request: Request) {
+        let _lost = self.mailboxes[core].send(request);
+    }
+
+    pub(super) fn ask<T>(
+        &self,
+        promises: &Promises,
+        core: usize,
+        request: impl FnOnce(Promise<T>) -> Request,
+    ) -> Answer<T> {
+        let (promise, answer) = promises.make();
+        self.send(core, request(promise));
+        answer
+    }
+
+    /// Sends every box a request at once, and gives their answers in order.
+    pub(super) fn ask_each_box<T>(
+        &self,
+        promises: &Promises,
+        request: fn(usize, Promise<T>) -> Request,
+    ) -> Vec<Answer<T>> {
+        let ask = |index| self.ask(promises, self.config.core_of(index), move |promise| request(index, promise));
+        (0..self.config.boxes.len()).map(ask).collect()
+    }
+
+    /// Starts a core's thread, which keeps `started` once its boxes are open or one cannot be.
+    pub(super) fn spawn(self: &Arc<Self>, number: usize, started: Promise<Result<(), Error>>) -> std::io::Result<()> {
+        let cores = self.clone();
+        let main = move || {
+            let mut started = Some(started);
+            let mut report = |outcome| started.take().expect("reported once").keep(outcome);
+            let ran = uring::run(async |core| {
+                let worker = Worker::start(&core, cores, number).await?;
+                report(Ok(()));
+                Ok(worker.run().await)
+            });
+            let Err(error) = ran.map_err(Error::from).flatten();
+            report(Err(error));
+        };
+        std::thread::Builder::new().name(format!("echo-core-{number}")).spawn(main).map(drop)
+    }
+}
+
+/// All the boxes, from one core.
+struct Reach {
+    host: Host,
+    cores: Arc<Cores>,
+    replicas: BTreeMap<usize, Rc<Replica>>,
+    promises: Promises,
+}
+
+impl Boxes for Reach {
+    fn id(&self, index: usize) -> Option<u64> {
+        self.cores.box_ids[index].get().copied().or_else(|| self.replicas.get(&index)?.box_id())
+    }
+
+    fn other_core(&self, index: usize) -> Option<usize> {
+        (!self.replicas.contains_key(&index)).then(|| self.cores.config.core_of(index))
+    }
+
+    async fn call(&self, index: usize, call: Call) -> Result<Payload, Reset> {
+        if let Some(replica) = self.replicas.get(&index) {
+            return replica.call(call).await;
+        }
+        let request = |reply| Request::Call { index, call, sent: self.host.now(), reply };
+        let answer = self.cores.ask(&self.promises, self.cores.config.core_of(index), request);
+        answer.await.map(Payload::from).ok_or(Reset)
+    }
+}
+
+#[derive(Clone)]
+struct Worker {
+    core: Core,
+    number: usize,
+    agent: Rc<Agent<Reach>>,
+}
+
+impl Worker {
+    async fn start(core: &Core, cores: Arc<Cores>, number: usize) -> Result<Worker, Error> {
+        let host = core.host();
+        let promises = Promises::new(core).map_err(|cause| Error::Resources("set up a core", cause))?;
+        let mut replicas = BTreeMap::<_, Rc<Replica>>::new();
+        for index in (0..cores.config.boxes.len()).filter(|index| cores.config.core_of(*index) == number) {
+            match start_box(core, &cores, index).await {
+                Ok(replica) => replicas.insert(index, replica),
+                Err(cause) => {
+                    for replica in replicas.values() {
+                        replica.stop().await;
+                    }
+                    return Err(cores.config.box_error(index, cause));
+                }
+            };
+        }
+        let memory = cores.config.client_memory;
+        let agent = Agent::new(host.clone(), Reach { host, cores, replicas, promises }, memory);
+        Ok(Worker { core: core.clone(), number, agent })
+    }
+
+    async fn run(self) -> Infallible {
+        let Reach { host, cores, replicas, .. } = self.agent.boxes();
+        for &index in replicas.keys() {
+            host.detach(self.clone().publish_id(index));
+        }
+        let requests = cores.mailboxes[self.number].receiver(&self.core);
+        loop {
+            for request in requests.receive().await {
+                self.handle(request);
+            }
+        }
+    }
+
+    fn handle(&self, request: Request) {
+        let Reach { host, replicas, .. } = self.agent.boxes();
+        match request {
+            Request::Serve(visitor) => host.detach(self.clone().serve(visitor)),
+            Request::Call { index, call, sent, reply } => host.detach(self.clone().call(index, call, sent, reply)),
+            Request::Status { index, reply } => reply.keep(replicas[&index].status()),
+            Request::Failure { index, reply } => {
+                let replica = replicas[&index].clone();
+                host.detach(reply.keep_after(async move { replica.failed().await }));
+            }
+            Request::Close(done) => {
+                let agent = self.agent.clone();
+                host.detach(done.keep_after(async move { agent.close().await }));
+            }
+            Request::Stop { index, done } => {
+                let replica = replicas[&index].clone();
+                host.detach(done.keep_after(async move { replica.stop().await }));
+            }
+        }
+    }
+
+    async fn publish_id(self, index: usize) {
+        let Reach { host, cores, replicas, .. } = self.agent.boxes();
+        while replicas[&index].box_id().map(|id| cores.box_ids[index].set(id)).is_none() {
+            host.sleep(ID_POLL_INTERVAL).await;
+        }
+    }
+
+    async fn serve(self, Visitor { socket, caller, seat }: Visitor) {
+        let stream = Socket::new(&self.core, socket);
+        if let Departure::MoveTo(core) = self.agent.serve(&stream, caller.clone()).await {
+            tracing::debug!("the connection from {} moves to core {core}", caller.address);
+            self.agent.boxes().cores.send(core, Request::Serve(Visitor { socket: stream.release(), caller, seat }));
+        }
+    }
+
+    async fn call(self, index: usize, mut call: Call, sent: Instant, reply: Promise<Vec<u8>>) {
+        let Reach { host, replicas, .. } = self.agent.boxes();
+        call.age += host.now() - sent;
+        if let Ok(payload) = replicas[&index].call(call).await {
+            // Pages belong to their core, so this reply is copied.
+            reply.keep(payload.to_vec());
+        }
+    }
+}
+
+async fn start_box(core: &Core, cores: &Cores, index: usize) -> Result<Rc<Replica>, Box<dyn std::error::Error>> {
+    let config = &cores.config.boxes[index];
+    let disk = storage::open_or_create(core, &config.path, &cores.config.format).await?;
+    if !disk.is_block_device() && rustix::fs::fstatfs(disk.file()).is_ok_and(|facts| facts.f_type == libc::TMPFS_MAGIC)
+    {
+        tracing::warn!("{} is on tmpfs, so all that it holds is lost when this host restarts", config.path.display());
+    }
+    let sockets = cores.port.as_ref().map(|port| {
+        let [control, data] = replica::tags(&config.replica.box_name).map(|tag| port.open(core, tag));
+        Sockets { control, data }
+    });
+    let service = Rc::new(nfs::Server::new(cores.config.allow.clone()));
+    Ok(Replica::start(core.host(), Rc::new(disk), sockets, config.replica.clone(), service).await?)
+}
