@@ -1,0 +1,9 @@
+//! Echo's binaries, run as their users run them.
+
+mod clients;
+mod ctl;
+mod groups;
+mod lone;
+mod start_up;
+#[path = "../support/mod.rs"]
+mod support;
