@@ -6,7 +6,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::flags::{Flags, PeerFlag};
+use super::flags::{BoxFlag, Flags, PeerFlag};
 use super::{Error, agent, key};
 use crate::disk::{Format, Kind};
 use crate::nfs::Allow;
@@ -88,7 +88,7 @@ impl Config {
             }
         };
         let boxes = flags.boxes.iter().map(|flag| BoxConfig {
-            path: flag.path.clone().unwrap_or_else(|| flags.data.join(format!("{}.box", flag.name))),
+            path: path_of(&flags, flag),
             replica: replica::Config {
                 box_name: flag.name.clone(),
                 members: members.clone(),
@@ -139,8 +139,18 @@ fn first_repeat<T: Ord + Clone>(items: impl IntoIterator<Item = T>) -> Option<T>
     items.into_iter().find(|item| !seen.insert(item.clone()))
 }
 
+fn path_of(flags: &Flags, flag: &BoxFlag) -> PathBuf {
+    flag.path.clone().unwrap_or_else(|| flags.data.join(format!("{}.box", flag.name)))
+}
+
 fn check_boxes(flags: &Flags) -> Result<(), Error> {
     require!(flags.boxes.len() <= BOXES_MAX, "one server can hold at most {BOXES_MAX} boxes");
+    if let Some(path) = first_repeat(flags.boxes.iter().map(|flag| path_of(flags, flag))) {
+        return Err(Error::Flags(format!(
+            "the box {} is given twice. Give each its own name and file",
+            path.display()
+        )));
+    }
     let mut owners = BTreeMap::new();
     for flag in &flags.boxes {
         for tag in replica::tags(&flag.name) {
@@ -299,7 +309,7 @@ mod tests {
 
     #[test]
     fn senseless_flags_are_refused_with_the_reason() {
-        let cases: [(&[&str], &str); 15] = [
+        let cases: [(&[&str], &str); 16] = [
             (&[A, B, "--name a"], "Add a --witness"),
             (&[A, W, "--name a"], "at least two --member"),
             (&[A, B, C, W, "--name a"], "even number"),
@@ -311,7 +321,8 @@ mod tests {
             (&[A, B, "--witness w=[::1]:9 --name a"], "mix IPv4 and IPv6"),
             (&["--min-copies 2"], "Lower it"),
             (&["--lease 1ms"], "between 50ms and 10s"),
-            (&["--box a --box a"], "given twice"),
+            (&["--box a --box a=elsewhere"], "--box a is given twice"),
+            (&["--box a=file,b=file"], "file is given twice"),
             (&["--listen other=127.0.0.1:9"], "no --box does"),
             (&["--box a,b --listen a=127.0.0.1:9"], "no --listen serves the box b"),
             (&["--box a,b --cache 20M"], "at least 32M"),

@@ -6,6 +6,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -122,6 +123,10 @@ async fn create(core: &Core, path: &Path, format: &Format) -> Result<Disk, Stora
             discard(&temporary);
         }
     })?;
+    // Between the opening and the locking, another process may have finished this very file and given it its name.
+    if temporary.symlink_metadata()?.ino() != disk.file().metadata()?.ino() {
+        return Err(OpenError::InUse.into());
+    }
     let made = async {
         // An attempt that crashed may have left its work.
         disk.resize(0).await?;

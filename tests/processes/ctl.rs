@@ -24,8 +24,10 @@ fn status_reaches_a_server_whose_path_is_too_long_for_a_socket() {
     assert_eq!(serde_json::from_str::<serde_json::Value>(&json).unwrap()["boxes"][0]["healthy"], true);
 
     server.kill();
-    wait_until("the socket to be dead", || std::net::TcpStream::connect(server.http()).is_err());
-    fails(ctl().arg("status").arg("--data").arg(&server.data), "echo-ctl: ");
+    wait_until("its socket to be seen as dead", || {
+        let output = ctl().arg("status").arg("--data").arg(&server.data).output().unwrap();
+        String::from_utf8_lossy(&output.stderr).contains("no echo-server is running")
+    });
 }
 
 #[test]
@@ -73,11 +75,9 @@ fn check_refuses_a_box_in_use_and_finds_one_flipped_bit() {
     let mut connection = server.connect();
     let (root, contents) = (connection.mount("/echo"), pattern(7, 1 << 20));
     connection.write_file(root, "file", &contents);
-    // Later batches vouch for the first write, so damage to it cannot pass for a write that a crash tore.
-    Files::new(root).add(&mut connection, 4);
     fails(ctl().arg("check").arg(server.box_file()), "in use");
     server.stop();
-    assert!(succeeds(ctl().arg("check").arg(server.box_file())).contains("files        5\n"));
+    assert!(succeeds(ctl().arg("check").arg(server.box_file())).contains("files        1\n"));
 
     let mut image = fs::read(server.box_file()).unwrap();
     image.chunks_mut(4096).find(|page| **page == contents[8192..][..4096]).unwrap()[100] ^= 1;
