@@ -12,9 +12,7 @@ pub fn mount_command(address: SocketAddr, box_name: &str) -> String {
         host => (host.to_string(), "tcp"),
     };
     let port = address.port();
-    format!(
-        "sudo mount -t nfs -o vers=3,port={port},mountport={port},mountproto={protocol},nolock {host}:/{box_name} /mnt"
-    )
+    format!("sudo mount -t nfs -o vers=3,port={port},mountport={port},proto={protocol},nolock {host}:/{box_name} /mnt")
 }
 
 pub fn summary(status: &Value) -> String {

@@ -8,7 +8,7 @@ use crate::support::{Connection, Files, Server, check, wait_until};
 #[test]
 fn files_and_handles_survive_a_kill_and_a_stop() {
     let mut server = Server::serving("");
-    assert!(server.log().contains(&format!("mountport=20490,mountproto=tcp,nolock {}:/echo", server.host)));
+    assert!(server.log().contains(&format!("mountport=20490,proto=tcp,nolock {}:/echo", server.host)));
     let mut files = Files::new(server.connect().mount("/echo"));
     for end in [Server::kill, Server::stop] {
         files.add(&mut server.connect(), 24);
