@@ -87,6 +87,9 @@ pub fn run<T>(main: impl AsyncFnOnce(Core) -> T) -> Result<T, StartError> {
     Ok(executor.run(async {
         let _driver = glommio::spawn_local(core.clone().drive());
         let result = Noticed(Box::pin(main(core.clone()))).await;
+        // The tasks that `main` has just cancelled drop their sockets in this turn. A socket that the ring still
+        // watched would stay open for a while after the process has gone.
+        Noticed(Box::pin(core.host().yield_now())).await;
         core.0.ring.submit();
         result
     }))
