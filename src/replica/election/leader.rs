@@ -37,9 +37,9 @@ pub(super) struct Lead {
     pub reign: u64,
     /// The last epoch of this reign that served, and so is known to be recorded by a majority.
     served: u64,
-    stage_began: Instant,
+    pub stage_began: Instant,
     /// When a majority was last seen to be bound to it.
-    supported: Instant,
+    pub supported: Instant,
     /// Left out of the next write set.
     shunned: Set,
 }

@@ -12,6 +12,7 @@
 
 mod leader;
 mod records;
+mod rewind;
 mod voter;
 
 use std::time::Duration;

@@ -25,7 +25,7 @@ impl Binding {
 }
 
 /// Whose log a member should be taking.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Plan {
     Rest,
     /// A leader's, for as long as its reign lasts.
