@@ -152,8 +152,9 @@ impl Election {
         self.wanted.prospective = 0;
     }
 
-    /// Whether an epoch has been recorded that leaves this member's log behind.
+    /// Whether an epoch has been recorded that leaves this member's log behind, and has enough copies without it.
     pub fn is_left_behind(&self) -> bool {
-        self.vote.service.number > self.wanted.prospective
+        let service = &self.vote.service;
+        service.number > self.wanted.prospective && service.write_set.len() >= self.rules.min_copies
     }
 }
