@@ -24,6 +24,9 @@ pub(super) struct Cleaning {
     images: usize,
     /// Someone waits for the checkpoint to reach this batch.
     wanted: u64,
+    /// Someone waits for a checkpoint that begins after those begun so far.
+    rounds_wanted: u64,
+    rounds_begun: u64,
     pub log_full: Cell<bool>,
     /// WritePages could use the pages in quarantine.
     pub space_wanted: bool,
@@ -52,12 +55,19 @@ impl Store {
         }
     }
 
-    /// Checkpoints all that is settled, unless the disk fails.
+    /// Checkpoints all that is settled, unless the disk fails, or the pool shows batches that nobody is committing.
     pub async fn checkpoint(&self) {
-        let sequence = self.log.settled();
-        self.ask_for_checkpoint(sequence);
-        let stopped = || self.closed.get() || self.volume.failure().is_some();
-        self.volume.changed.wait_until(|| self.log.checkpoint() >= sequence || stopped()).await;
+        let deposed = || self.state.borrow().tenure.is_none() && self.applied() > self.log.committed();
+        let stopped = || self.closed.get() || self.volume.failure().is_some() || deposed();
+        let settled = self.log.settled();
+        self.volume.changed.wait_until(|| self.applied() >= settled || stopped()).await;
+        let round = self.state.borrow().cleaning.rounds_begun + u64::from(self.has_work());
+        {
+            let wanted = &mut self.state.borrow_mut().cleaning.rounds_wanted;
+            *wanted = round.max(*wanted);
+        }
+        self.volume.changed.notify();
+        self.volume.changed.wait_until(|| self.state.borrow().counters.checkpoints >= round || stopped()).await;
     }
 
     /// Pages freed after `sequence` stay in quarantine, so that no other copy has to stop and checkpoint.
@@ -68,7 +78,10 @@ impl Store {
     }
 
     fn has_work(&self) -> bool {
-        self.state.borrow().pool.dirtied() > 0 || self.applied() > self.log.checkpoint()
+        let state = self.state.borrow();
+        state.pool.dirtied() > 0
+            || self.applied() > self.log.checkpoint()
+            || state.cleaning.rounds_wanted > state.cleaning.rounds_begun
     }
 
     fn is_pressed(&self) -> bool {
@@ -80,6 +93,7 @@ impl Store {
             || state.quarantine.open_pages() > (free / 4).max(map::LEAF_SPAN)
             || state.cleaning.log_full.get()
             || state.cleaning.space_wanted
+            || state.cleaning.rounds_wanted > state.cleaning.rounds_begun
             || (self.log.checkpoint() + 1..=state.applied.position.sequence).contains(&state.cleaning.wanted)
     }
 
@@ -107,6 +121,7 @@ impl Store {
             let images = state.pool.take_dirty();
             state.cleaning.images = images.len();
             state.cleaning.space_wanted = false;
+            state.cleaning.rounds_begun += 1;
             state.quarantine.close(state.applied.position.sequence);
             (state.applied, images)
         };

@@ -16,7 +16,7 @@ pub struct Frame {
     pub contents: Page,
     /// The batch that last changed it, or zero if that is committed for sure.
     pub sequence: u64,
-    dirty: bool,
+    pub dirty: bool,
     uses: u8,
 }
 

@@ -243,6 +243,7 @@ impl Store {
         self.seal();
         let state = &mut *self.state.borrow_mut();
         (state.tenure, state.used) = (None, None);
+        self.volume.changed.notify();
         self.answerable.notify();
         self.admitting.notify();
     }

@@ -136,13 +136,15 @@ impl Store {
 
     fn rewrite_from_pool(&self, page: PageNo) -> bool {
         let mut state = self.state.borrow_mut();
-        let cached = state.pool.change(page, 0).is_some();
-        if cached {
+        let Some(frame) = state.pool.peek(page) else { return false };
+        // A dirty page is one whose repair has not reached its home yet.
+        if !frame.dirty {
+            state.pool.change(page, 0);
             tracing::warn!("page {page} was damaged on disk, and is repaired from memory");
             state.lose(page);
             state.regain(page);
             self.volume.changed.notify();
         }
-        cached
+        true
     }
 }

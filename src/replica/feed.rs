@@ -299,7 +299,9 @@ impl Replica {
         since: u64,
         ration: Option<&Ration<'_>>,
     ) -> Result<(u64, usize), Broken> {
-        let (sequence, mut walk, mut sent) = (store.log().committed(), Walk::since(since), 0);
+        // The walk sees only what the pool shows, and a new primary may still be applying what is committed.
+        let sequence = store.log().committed().min(store.applied());
+        let (mut walk, mut sent) = (Walk::since(since), 0);
         let mut pages: Vec<PageNo> = Vec::new();
         let mut walking = true;
         while walking {

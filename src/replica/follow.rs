@@ -332,6 +332,10 @@ impl Replica {
 
     async fn copy(&self, leader: Seat, reign: u64, plan: Plan) -> Result<(), Stop> {
         self.await_winner(plan, Stage::Serve).await?;
+        // The homes outlive the log, so this shortens the copy and keeps pages that the primary may yet need for repair.
+        if let Some(store) = self.store() {
+            store.checkpoint().await;
+        }
         let (began, since) = (self.host.now(), self.volume.copied_through());
         let session = self.open(leader, plan, Note::Copy { reign, since })?;
         let Feed::CopyBegin { pages } = self.next(&session).await? else { return Err(Stop::Over) };

@@ -178,6 +178,11 @@ impl Replica {
         if let Storage::Store(store) = self.storage() { Some(store) } else { None }
     }
 
+    /// What this member would tell its peers now. For tests and tools.
+    pub fn beacon(&self) -> Beacon {
+        self.election.borrow().beacon()
+    }
+
     pub(super) fn set_storage(&self, storage: Storage) {
         if let Storage::Store(store) = &storage {
             store.set_peers(self.this.clone());

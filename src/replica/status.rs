@@ -231,10 +231,12 @@ impl Replica {
     fn why_no_primary(&self, election: &Election) -> String {
         let (latest, able) = (election.latest(), election.peers_where(|peer| peer.able != 0));
         let absent = self.roster.names(election.rules().everyone.minus(able).without(self.roster.me));
+        let electing = election.beacon().stage != 0 || !election.peers_where(|peer| peer.stage != 0).is_empty();
         match (election.is_quorum(able, &latest), latest.number) {
             (false, 0) => format!("no primary: a new group forms only with all its members, and lacks {absent}"),
             (false, _) if absent.is_empty() => "no primary: too many members have new disks, which have no vote".into(),
             (false, _) => format!("no primary: there is no majority without {absent}"),
+            (true, _) if electing => "no primary yet: an election is under way".into(),
             (true, _) => format!(
                 "no primary: one needs the changes of epoch {}, which are held by {}",
                 latest.number,

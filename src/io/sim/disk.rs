@@ -55,9 +55,13 @@ impl State {
         self.clock
     }
 
-    fn visible(&self, block: u64) -> Page {
+    fn written(&self, block: u64) -> Option<&Page> {
         let cached = self.cache.get(&block).and_then(|versions| versions.last()).map(|(_, page)| page);
-        cached.or_else(|| self.stable.get(&block)).cloned().unwrap_or_else(Page::zeroed)
+        cached.or_else(|| self.stable.get(&block))
+    }
+
+    fn visible(&self, block: u64) -> Page {
+        self.written(block).cloned().unwrap_or_else(Page::zeroed)
     }
 
     fn store(&mut self, block: u64, page: Page, stable: bool) {
@@ -259,7 +263,10 @@ impl Device for Opened {
                 return Err(Error::other("simulated read error"));
             }
             // Copies, because the pool does not evict a buffer that someone else holds.
-            Ok(blocks.map(|block| Page::from_slice(&state.visible(block)[..])).collect())
+            let zeros = Page::zeroed();
+            Ok(blocks
+                .map(|block| state.written(block).map_or(zeros.clone(), |page| Page::from_slice(&page[..])))
+                .collect())
         })
     }
 

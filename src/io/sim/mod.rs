@@ -184,7 +184,7 @@ impl Fate {
         Rc::new_cyclic(|this| Process {
             this: this.clone(),
             fate: self.clone(),
-            span: tracing::info_span!("host", name),
+            span: tracing::info_span!(parent: None, "host", name),
             alive: Cell::new(true),
             paused: Cell::new(false),
             deferred: RefCell::default(),

@@ -159,6 +159,18 @@ impl Election {
         current.or(self.local.caught_up.and(self.peers_where(|peer| peer.sound != 0)))
     }
 
+    /// Witnesses that were left out of a write set too small to take changes, and whose journals can go on.
+    fn returning(&self, lead: &Lead, latest: &Epoch) -> Set {
+        let level = |peer: &Beacon| {
+            let is_prefix = lead.reign != 0 && peer.vote.prospective >= lead.reign;
+            peer.head == self.local.head || is_prefix && peer.head.sequence >= self.local.oldest
+        };
+        let kept =
+            self.peers_where(|peer| peer.sound != 0 && peer.full == 0 && peer.vote.prospective != 0 && level(peer));
+        let needed = latest.write_set.len() < self.rules.min_copies;
+        kept.minus(self.rules.copies).minus(latest.write_set).filter(|_| needed)
+    }
+
     fn full(&self) -> Set {
         self.peers_where(|peer| peer.full != 0)
     }
@@ -191,9 +203,13 @@ impl Election {
         }
         let full = epoch.write_set.and(self.full());
         let can_drop_full = !full.is_empty() && epoch.write_set.minus(full).len() >= self.rules.min_copies;
+        // One that was left out for being stuck may still be, and reads wait while it is tried.
+        let returning =
+            self.returning(lead, latest).and(fit).filter(|_| self.now - lead.stage_began >= self.rules.patience);
         lost.or(epoch.is_joint().then_some(Reason::VotersChanged))
             .or(some(self.newcomers(lead, latest)).map(Reason::Newcomers))
             .or(some(self.local.caught_up.and(fit).and(self.near(latest)).minus(epoch.write_set)).map(Reason::CaughtUp))
+            .or(some(returning).map(Reason::CaughtUp))
             .or(can_drop_full.then_some(Reason::WitnessFull))
     }
 
@@ -211,7 +227,7 @@ impl Election {
         let (fit, near) = (self.fit(lead, &epoch.voters), self.near(latest));
         let copies = fit.and(near).and(self.rules.copies).with(self.rules.me);
         let witnesses = fit.minus(self.rules.copies);
-        let continuing = witnesses.and(near).and(latest.write_set);
+        let continuing = witnesses.and(near.and(latest.write_set).or(self.returning(lead, latest)));
         // A new journal starts at the commit point, so it is a second copy only together with a copy that has just
         // left the write set.
         let copy_just_left = !latest.write_set.and(self.rules.copies).minus(copies).is_empty();
@@ -254,7 +270,7 @@ impl Election {
             return;
         }
         let reign = if lead.reign == 0 { epoch.number } else { lead.reign };
-        self.wanted.prospective = epoch.number;
+        (self.wanted.prospective, self.wanted.service) = (epoch.number, *latest);
         self.enter(Lead { epoch, reign, ..lead }, Stage::Sync);
     }
 

@@ -109,7 +109,8 @@ impl Election {
             binding: Binding::after_restart(&rules, &vote, now),
             lead: None,
             vacant_since: None,
-            resting_until: now,
+            // Members that start together should find each other before any is left out.
+            resting_until: if vote.service.write_set.len() > 1 { now + rules.lease } else { now },
             reason: Reason::NoPrimary,
         }
     }

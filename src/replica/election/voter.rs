@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Beacon, Election, Reason, Rules, Seat, Stage, Vote};
+use super::{Beacon, Election, Reason, Rules, Seat, Set, Stage, Vote};
 use crate::io::Instant;
 
 /// A promise to help no other leader for a while.
@@ -111,28 +111,24 @@ impl Election {
             peer.vote.prospective > prospective && peer.head != head
                 || peer.vote.prospective == prospective && peer.head.sequence > head.sequence
         };
-        match self.source(knows_more) {
+        let latest = self.latest();
+        match self.source(self.rules.everyone, |peer| peer.is_current(&latest) && knows_more(peer)) {
             Some(source) if is_copy && self.local.sound => Plan::Pull { source },
             _ => Plan::Rest,
         }
     }
 
-    /// A witness whose journal reaches back to this member's log.
+    /// A witness whose journal reaches back to this member's log. It need not be current: the leader has the rest.
     pub fn journal_source(&self) -> Option<Seat> {
         let witnesses = self.rules.everyone.minus(self.rules.copies);
-        let usable = self.sources(|peer| peer.vote.prospective > self.wanted.prospective);
-        usable.and(witnesses).seats().next()
+        self.source(witnesses, |peer| peer.sound != 0 && peer.vote.prospective > self.wanted.prospective)
     }
 
-    fn sources(&self, test: impl Fn(&Beacon) -> bool) -> super::Set {
-        let latest = self.latest();
-        let reaches = |peer: &Beacon| peer.oldest <= self.local.head.sequence;
-        self.peers_where(|peer| peer.able != 0 && peer.is_current(&latest) && reaches(peer) && test(peer))
-    }
-
-    fn source(&self, test: impl Fn(&Beacon) -> bool) -> Option<Seat> {
+    /// The one that knows most, of those candidates whose logs reach back to this member's and who pass a test.
+    fn source(&self, candidates: Set, test: impl Fn(&Beacon) -> bool) -> Option<Seat> {
+        let usable = self.peers_where(|peer| peer.able != 0 && peer.oldest <= self.local.head.sequence && test(peer));
         let newness = |seat: &Seat| self.peer(*seat).map(|peer| (peer.vote.prospective, peer.head.sequence));
-        self.sources(test).seats().max_by_key(newness)
+        usable.and(candidates).seats().max_by_key(newness)
     }
 
     /// The leader's stage, if its log is known to hold every committed batch, so that this member's may be cut to
