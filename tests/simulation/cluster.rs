@@ -1,0 +1,270 @@
+//! A simulated group: its hosts, disks and network, and the checks that every run ends with.
+
+use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use echo::disk::testing::{self, Sizes};
+use echo::disk::{Journal, Kind, Store, Volume};
+use echo::io::sim::{Disk, DiskFaults, Fate, Network, Process, Weather};
+use echo::nfs::{Allow, Server};
+use echo::replica::{self, Config, Member, Replica, Sockets, Status};
+
+/// How long anything may take once faults have stopped.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    pub copies: usize,
+    pub witnesses: usize,
+    pub sizes: Sizes,
+    pub min_copies: usize,
+    pub witness_size: Option<u64>,
+    /// Each clock runs fast or slow by up to this share.
+    pub drift: f64,
+}
+
+impl Default for Shape {
+    fn default() -> Shape {
+        Shape { copies: 2, witnesses: 1, sizes: Sizes::default(), min_copies: 2, witness_size: None, drift: 0.0 }
+    }
+}
+
+pub struct Node {
+    pub member: Member,
+    pub disk: RefCell<Disk>,
+    /// `None` while it is down.
+    pub process: RefCell<Option<Rc<Process>>>,
+    /// `None` until it has recovered.
+    pub replica: RefCell<Option<Rc<Replica>>>,
+    stopping: Cell<bool>,
+}
+
+impl Node {
+    pub fn disk(&self) -> Disk {
+        self.disk.borrow().clone()
+    }
+
+    pub fn replica(&self) -> Option<Rc<Replica>> {
+        self.replica.borrow().clone()
+    }
+
+    pub fn status(&self) -> Option<Status> {
+        self.replica().map(|replica| replica.status())
+    }
+
+    pub fn kill(&self) {
+        self.process.take().inspect(|process| process.kill());
+        self.replica.take();
+        self.stopping.set(false);
+    }
+
+    pub fn cut_power(&self) {
+        self.disk().cut_power();
+        self.kill();
+    }
+
+    pub fn set_paused(&self, paused: bool) {
+        if let Some(process) = &*self.process.borrow() {
+            if paused { process.pause() } else { process.resume() }
+        }
+    }
+}
+
+pub struct Cluster {
+    pub fate: Fate,
+    pub network: Network,
+    pub shape: Shape,
+    /// The copies, then the witnesses.
+    pub nodes: Vec<Rc<Node>>,
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.nodes.iter().for_each(|node| drop(node.replica.take()));
+    }
+}
+
+impl Cluster {
+    /// Formatted, and not started.
+    pub async fn new(fate: &Fate, shape: Shape) -> Rc<Cluster> {
+        let copies = ["a", "b", "c"].into_iter().take(shape.copies).map(|name| (name, Kind::Copy));
+        let witnesses = ["w", "x"].into_iter().take(shape.witnesses).map(|name| (name, Kind::Witness));
+        let node = |((name, kind), port): ((&str, Kind), u16)| {
+            let member = Member { name: name.into(), address: SocketAddr::from(([10, 0, 0, 1], port)), kind };
+            let (process, replica, stopping) = Default::default();
+            Rc::new(Node { member, disk: RefCell::new(Disk::new(fate)), process, replica, stopping })
+        };
+        let nodes = copies.chain(witnesses).zip(1..).map(node).collect();
+        let cluster = Rc::new(Cluster { fate: fate.clone(), network: Network::new(fate), shape, nodes });
+        for node in &cluster.nodes {
+            cluster.wipe(node).await;
+        }
+        cluster
+    }
+
+    /// Formed, and healthy.
+    pub async fn started(fate: &Fate, shape: Shape) -> Rc<Cluster> {
+        let cluster = Cluster::new(fate, shape).await;
+        cluster.heal();
+        cluster.await_health().await;
+        cluster
+    }
+
+    pub fn copies(&self) -> &[Rc<Node>] {
+        &self.nodes[..self.shape.copies]
+    }
+
+    /// Stops the member and gives it a newly formatted disk, maybe a smaller one. Returns the old disk.
+    pub async fn wipe(&self, node: &Node) -> Disk {
+        node.cut_power();
+        let (disk, mut sizes) = (Disk::new(&self.fate), self.shape.sizes);
+        sizes.size -= self.fate.roll(|random| random.u64(..2)) << 20;
+        testing::format(&self.fate.process("format").host(), &*disk.open(), node.member.kind, sizes).await.unwrap();
+        node.disk.replace(disk)
+    }
+
+    pub fn start(&self, node: &Rc<Node>) {
+        node.kill();
+        let drift = self.shape.drift * (self.fate.roll(|random| random.i8(-1..=1)) as f64);
+        let process = self.fate.drifting_process(&node.member.name, drift);
+        node.process.replace(Some(process.clone()));
+        let members = self.nodes.iter().map(|node| node.member.clone()).filter(|_| self.nodes.len() > 1).collect();
+        let config = Config {
+            box_name: "echo".into(),
+            members,
+            name: node.member.name.clone(),
+            key: [7; 32],
+            lease: Duration::from_millis(300),
+            disk_timeout: Duration::from_secs(1),
+            min_copies: self.shape.min_copies,
+            witness_size: self.shape.witness_size,
+            cache_size: self.shape.sizes.cache_size,
+        };
+        let [control, data] = self.network.bind(node.member.address, replica::tags("echo"));
+        let service = Rc::new(Server::new(Allow::new(vec!["*(rw,no_root_squash,insecure)".parse().unwrap()])));
+        let (host, device, node) = (process.host(), node.disk().open(), node.clone());
+        process.host().detach(async move {
+            match Replica::start(host, device, Some(Sockets { control, data }), config, service).await {
+                Ok(replica) => drop(node.replica.replace(Some(replica))),
+                Err(error) => {
+                    let failing = node.disk().faults(|faults| faults.writes_fail || faults.flushes_fail);
+                    assert!(failing, "{} does not start: {error}", node.member.name);
+                    node.process.take();
+                }
+            }
+        });
+    }
+
+    /// Stops a member as SIGTERM does.
+    pub fn stop(&self, node: &Rc<Node>) {
+        let (Some(replica), Some(process)) = (node.replica(), node.process.borrow().clone()) else { return };
+        node.stopping.set(true);
+        let node = node.clone();
+        process.host().detach(async move {
+            replica.stop().await;
+            node.kill();
+        });
+    }
+
+    /// Ends every fault but damage that is already on a disk, and starts the members that need it.
+    pub fn heal(&self) {
+        self.network.weather(|weather| *weather = Weather::default());
+        for node in &self.nodes {
+            let disk = node.disk();
+            let faults = disk.faults(std::mem::take);
+            disk.faults(|healed| *healed = DiskFaults { unreadable: faults.unreadable, ..DiskFaults::default() });
+            disk.cut_power_at_write(u64::MAX);
+            node.set_paused(false);
+            let failed = faults.writes_fail || faults.flushes_fail || faults.capacity.is_some();
+
+            if failed || node.stopping.get() || !disk.is_powered() || node.process.borrow().is_none() {
+                self.start(node);
+            }
+        }
+    }
+
+    /// Every member is up and a voter of one epoch, whose write set is all the copies. Any one disk can then be lost.
+    pub fn is_healthy(&self) -> bool {
+        let Some(epoch) = self.nodes[0].replica().map(|replica| replica.beacon().vote.service) else { return false };
+        let is_settled = |(seat, node): (usize, &Rc<Node>)| {
+            node.replica().is_some_and(|replica| {
+                let beacon = replica.beacon();
+                let current = node.member.kind == Kind::Witness || beacon.is_current(&epoch);
+                (beacon.vote.service, beacon.vote.big, beacon.incarnation) == (epoch, epoch.number, epoch.voters[seat])
+                    && (beacon.able, beacon.leaving, current) == (1, 0, true)
+                    && replica.status().healthy
+            })
+        };
+        !epoch.is_joint() && self.nodes.iter().enumerate().all(is_settled)
+    }
+
+    pub async fn wait_until(&self, what: &str, mut holds: impl FnMut() -> bool) {
+        let (deadline, mut pause) = (self.fate.now() + PATIENCE, Duration::from_millis(1));
+        while !holds() {
+            if self.fate.now() > deadline {
+                self.nodes
+                    .iter()
+                    .for_each(|node| tracing::error!("{:?}", (node.status(), node.replica().map(|r| r.beacon()))));
+                panic!("gave up waiting for {what}");
+            }
+            self.fate.sleep(pause).await;
+            pause = Duration::from_millis(50).min(pause * 2);
+        }
+    }
+
+    pub async fn await_health(&self) {
+        self.wait_until("the group to be healthy", || self.is_healthy()).await;
+    }
+
+    pub fn primary(&self) -> Option<&Rc<Node>> {
+        self.nodes.iter().find(|node| node.status().is_some_and(|status| status.role == replica::Role::Primary))
+    }
+
+    /// Scrubs every copy, until each has been read to its end and has no damage left.
+    pub async fn scrub(&self) {
+        for node in self.copies() {
+            let replica = node.replica().unwrap();
+            // Pages under a damaged map page are reached only once that is mended.
+            loop {
+                let before = replica.status();
+                let done = || replica.status().scrub.completed > before.scrub.completed || !replica.scrub(u64::MAX);
+                self.wait_until("a scrub", done).await;
+                self.wait_until("repairs", || replica.status().damaged_pages == 0).await;
+                self.await_health().await;
+                let after = replica.status();
+                let damage = |status: &Status| (status.counters.store.pages_damaged, status.damaged_pages);
+                if after.scrub.completed > before.scrub.completed && damage(&after) == damage(&before) {
+                    break;
+                }
+            }
+        }
+    }
+
+    /// Cuts the power on an idle group. Each disk must then check clean, and the copies must be equal.
+    pub async fn check_disks(&self) {
+        let mut last = None;
+        let still = || {
+            let heads: Vec<_> = self.copies().iter().map(|node| node.replica().unwrap().beacon().head).collect();
+            let level = heads.iter().all(|head| *head == heads[0]);
+            last.replace(heads[0]) == Some(heads[0]) && level
+        };
+        self.fate.sleep(Duration::from_millis(50)).await;
+        self.wait_until("the copies to be level", still).await;
+        self.nodes.iter().for_each(|node| node.cut_power());
+        let mut states = Vec::new();
+        for node in &self.nodes {
+            let (host, device) = (self.fate.process("check").host(), node.disk().open());
+            if node.member.kind == Kind::Witness {
+                Journal::verify(Volume::open(host, device).await.unwrap()).await.unwrap();
+                continue;
+            }
+            let store = Store::open_read_only(host, device).await.unwrap();
+            let (pages, files) = (store.verify().await, echo::fs::check(&store).await.unwrap());
+            assert_eq!([pages.problems, files.problems].concat(), [""; 0], "{} does not check clean", node.member.name);
+            states.push((pages.sequence, pages.root, files.digest));
+        }
+        assert!(states.iter().all(|state| *state == states[0]), "the copies differ: {states:?}");
+    }
+}

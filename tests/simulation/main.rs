@@ -1,0 +1,81 @@
+//! Whole groups in a deterministic simulator: the shipped disk, fs, replica and nfs code, with concurrent clients.
+//!
+//! `ECHO_SEEDS=17` replays one run and prints its log. `ECHO_SEEDS=0..100000` with `--ignored` is the long run.
+
+mod clients;
+mod cluster;
+#[path = "../support/history/mod.rs"]
+mod history;
+mod nemesis;
+mod run;
+mod scenarios;
+mod transcript;
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use transcript::RARE_PATHS;
+
+/// Every seed that has ever failed.
+const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273];
+
+/// Runs the seeds on all cores. Returns in how many runs each rare path was reached.
+fn run_all(seeds: impl Iterator<Item = u64> + Send) -> BTreeMap<&'static str, u64> {
+    let (seeds, reached, failed) = (Mutex::new(seeds), Mutex::new(BTreeMap::new()), Mutex::new(Vec::new()));
+    let enough = AtomicBool::new(false);
+    let work = || {
+        let next = || seeds.lock().unwrap().next().filter(|_| !enough.load(Ordering::Relaxed));
+        while let Some(seed) = next() {
+            match transcript::record(seed, run::random) {
+                Ok(log) => {
+                    transcript::reached(&log).for_each(|path| *reached.lock().unwrap().entry(path).or_default() += 1)
+                }
+                Err(_) => {
+                    eprintln!(
+                        "seed {seed} failed: replay it with ECHO_SEEDS={seed} cargo test --test simulation chosen -- --ignored"
+                    );
+                    let mut failed = failed.lock().unwrap();
+                    failed.push(seed);
+                    enough.store(failed.len() >= 5, Ordering::Relaxed);
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        (0..std::thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work)))
+    });
+    assert_eq!(failed.into_inner().unwrap(), [0; 0], "these seeds failed");
+    reached.into_inner().unwrap()
+}
+
+#[test]
+fn a_quick_set_of_seeds_is_clean_and_reaches_every_rare_path() {
+    let reached = run_all(0..300);
+    let missed: Vec<_> = RARE_PATHS.iter().filter(|(path, _)| !reached.contains_key(path)).collect();
+    assert!(missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
+fn every_seed_that_ever_failed_is_clean() {
+    run_all(REGRESSIONS.iter().copied());
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..6 {
+        assert!(transcript::record(seed, run::random) == transcript::record(seed, run::random), "seed {seed}");
+    }
+}
+
+#[test]
+#[ignore = "runs the seeds in ECHO_SEEDS"]
+fn chosen_seeds_are_clean() {
+    let seeds = std::env::var("ECHO_SEEDS").expect("set ECHO_SEEDS to a seed, or to FIRST..END");
+    let Some((first, end)) = seeds.split_once("..") else {
+        return transcript::show(seeds.parse().unwrap(), run::random);
+    };
+    let reached = run_all(first.parse().unwrap()..end.parse().unwrap());
+    println!("seeds {seeds} are clean. Runs that reached each rare path:");
+    RARE_PATHS.iter().for_each(|(path, _)| println!("{:>8}  {path}", reached.get(path).unwrap_or(&0)));
+}

@@ -1,0 +1,46 @@
+//! One random run: a group of some shape is formed, used and abused, and then must be whole and have lost nothing.
+
+use echo::disk::testing::Sizes;
+use echo::io::sim::Fate;
+
+use crate::clients::Crowd;
+use crate::cluster::{Cluster, Shape};
+use crate::nemesis::Nemesis;
+
+fn shape(random: &mut fastrand::Rng) -> Shape {
+    let (copies, witnesses) = [(1, 0), (2, 1), (2, 1), (2, 1), (2, 1), (2, 1), (3, 0), (3, 2)][random.usize(..8)];
+    // Small enough that the log wraps, the pool evicts and freed pages are needed again.
+    let sizes = Sizes {
+        size: random.u64(8..11) << 20,
+        log_size: [512 << 10, 1 << 20][random.usize(..2)],
+        cache_size: [128 << 10, 1 << 20, 16 << 20][random.usize(..3)],
+    };
+    Shape {
+        copies,
+        witnesses,
+        sizes,
+        min_copies: if copies == 1 || random.u8(..6) == 0 { 1 } else { 2 },
+        witness_size: [Some(512 << 10), Some(8 << 20), None][random.usize(..3)],
+        drift: [0.0, 0.02][random.usize(..2)],
+    }
+}
+
+pub async fn random(fate: Fate) {
+    let shape = fate.roll(shape);
+    tracing::info!("{shape:?}");
+    let cluster = Cluster::new(&fate, shape).await;
+    let crowd = Crowd::start(&cluster, fate.roll(|random| random.u8(2..7)));
+    let mut nemesis = Nemesis::new(&cluster, &crowd);
+    cluster.heal();
+    if fate.chance(0.8) {
+        cluster.await_health().await;
+    }
+    nemesis.rage(fate.roll(|random| random.usize(4..18))).await;
+
+    nemesis.make_whole().await;
+    crowd.burst(10);
+    cluster.wait_until("every call to be answered", || crowd.is_idle()).await;
+    crowd.check(&cluster).await;
+    cluster.check_disks().await;
+    tracing::info!("{} calls are linearizable", crowd.history.borrow().len());
+}

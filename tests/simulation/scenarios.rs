@@ -1,0 +1,293 @@
+//! Scripted runs, each for one thing that the design promises.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use echo::disk::testing::Sizes;
+use echo::io::sim::Fate;
+use echo::nfs::client::*;
+use echo::replica::Role;
+use futures_lite::future::{or, zip};
+
+use crate::clients::Mount;
+use crate::cluster::{Cluster, Node, Shape};
+use crate::history::{Wire, creation};
+use crate::{nemesis, transcript};
+
+const MIB: u64 = 1 << 20;
+const LONG: Duration = Duration::from_secs(5);
+
+struct Scene {
+    cluster: Rc<Cluster>,
+    mount: Mount,
+    root: Handle,
+}
+
+fn play(shape: Shape, script: impl AsyncFnOnce(Scene, [Rc<Node>; 3]) + 'static) {
+    transcript::show(1, async move |fate| {
+        let cluster = Cluster::started(&fate, shape).await;
+        let mut mount = Mount::new(&cluster, 2);
+        let (root, nodes) = (mount.root().await, [0, 1, 2].map(|seat| cluster.nodes[seat].clone()));
+        script(Scene { cluster, mount, root }, nodes).await;
+    });
+}
+
+fn piece(name: &str, index: u64) -> Vec<u8> {
+    let mut bytes = vec![0; MIB as usize];
+    fastrand::Rng::with_seed(echo::disk::checksum(name.as_bytes()) ^ index).fill(&mut bytes);
+    bytes
+}
+
+/// `None` if the work is still not done after a long time.
+async fn soon<T>(fate: &Fate, work: impl Future<Output = T>) -> Option<T> {
+    or(async { Some(work.await) }, async {
+        fate.sleep(LONG).await;
+        None
+    })
+    .await
+}
+
+impl Scene {
+    async fn write(&mut self, name: &str, mebibytes: u64) -> Handle {
+        let file = self.mount.call(&creation(self.root, name)).await.unwrap().handle.unwrap();
+        for index in 0..mebibytes {
+            self.mount.call(&Write::stable(file, index * MIB, piece(name, index))).await.unwrap();
+        }
+        file
+    }
+
+    async fn verify(&mut self, name: &str, mebibytes: u64) {
+        let file = self.mount.call(&Lookup { place: Place::new(self.root, name) }).await.unwrap().handle;
+        for index in 0..mebibytes {
+            let read = self.mount.call(&Read { file, offset: index * MIB, count: MIB as u32 }).await.unwrap();
+            assert!(read.data == piece(name, index), "{name} differs in mebibyte {index}");
+        }
+    }
+
+    async fn end(&self) {
+        self.cluster.heal();
+        self.cluster.await_health().await;
+        self.cluster.check_disks().await;
+    }
+}
+
+#[test]
+fn a_stale_copy_and_the_witness_serve_every_acknowledged_write() {
+    play(Shape::default(), async |mut scene, [a, b, _]| {
+        scene.write("before", 2).await;
+        b.cut_power();
+        scene.write("during", 30).await;
+        a.cut_power();
+        // Interrupted, so that the journal has to be searched for where to go on.
+        scene.cluster.start(&b);
+        scene
+            .cluster
+            .wait_until("half", || b.status().is_some_and(|status| status.counters.transport.bytes_received > 20 * MIB))
+            .await;
+        b.cut_power();
+        scene.cluster.start(&b);
+        scene.verify("before", 2).await;
+        scene.verify("during", 30).await;
+        scene.write("after", 1).await;
+        assert_eq!((b.status().unwrap().role, b.status().unwrap().counters.pages_received), (Role::Primary, 0));
+        scene.end().await;
+    });
+}
+
+#[test]
+fn a_returning_copy_is_sent_about_what_it_missed() {
+    for (copies, witnesses) in [(2, 1), (3, 0)] {
+        play(Shape { copies, witnesses, ..Shape::default() }, async move |mut scene, [_, b, _]| {
+            scene.write("old", 40).await;
+            b.cut_power();
+            scene.write("new", 10).await;
+            scene.cluster.start(&b);
+            scene.cluster.await_health().await;
+            let counters = b.status().unwrap().counters;
+            assert!((10 * MIB..14 * MIB).contains(&counters.transport.bytes_received), "{counters:?}");
+            assert_eq!(counters.pages_received > 0, witnesses == 0, "a journal is used while there is one");
+            scene.end().await;
+        });
+    }
+}
+
+#[test]
+fn a_blank_copy_catches_up_with_a_primary_that_never_stops_writing() {
+    play(Shape::default(), async |mut scene, [_, b, _]| {
+        let (file, cluster) = (scene.write("file", 24).await, scene.cluster.clone());
+        cluster.wipe(&b).await;
+        cluster.start(&b);
+        let writes = Cell::new(0);
+        let writer = async |number| {
+            let mut mount = Mount::new(&cluster, number);
+            while !cluster.is_healthy() {
+                let index = writes.replace(writes.get() + 1) % 24;
+                mount.call(&Write::stable(file, index * MIB, piece("file", index))).await.unwrap();
+            }
+        };
+        soon(&cluster.fate, zip(zip(writer(3), writer(6)), writer(9))).await.unwrap();
+        assert!(writes.get() > 10, "writes went on meanwhile");
+        scene.end().await;
+    });
+}
+
+#[test]
+fn bits_flipped_in_both_copies_are_never_served_and_both_are_repaired() {
+    play(Shape::default(), async |mut scene, [a, b, _]| {
+        scene.write("file", 3).await;
+        scene.cluster.fate.sleep(LONG).await;
+        let homes = nemesis::homes(&a).await;
+        scene.cluster.nodes.iter().for_each(|node| node.cut_power());
+        for (index, block) in homes.iter().enumerate() {
+            [&a, &b][index % 2].disk().flip_bit(*block);
+        }
+        scene.cluster.heal();
+        scene.cluster.await_health().await;
+        scene.verify("file", 3).await;
+        scene.cluster.scrub().await;
+        let repaired = |node: &Node| node.status().unwrap().counters.store.pages_repaired as usize;
+        assert_eq!([repaired(&a), repaired(&b)], [homes.len().div_ceil(2), homes.len() / 2]);
+        scene.end().await;
+    });
+}
+
+#[test]
+fn a_page_that_no_copy_has_fails_only_the_calls_that_need_it_and_the_log_names_the_file() {
+    let log = transcript::record(1, async |fate| {
+        let cluster = Cluster::started(&fate, Shape::default()).await;
+        let mut mount = Mount::new(&cluster, 2);
+        let mut scene = Scene { root: mount.root().await, cluster: cluster.clone(), mount };
+        let file = scene.write("precious", 2).await;
+        fate.sleep(LONG).await;
+        let (disk, wanted) = (cluster.nodes[0].disk(), piece("precious", 1));
+        let block =
+            nemesis::homes(&cluster.nodes[0]).await.into_iter().find(|block| disk.peek(*block)[..] == wanted[..4096]);
+        cluster.nodes.iter().for_each(|node| node.cut_power());
+        cluster.copies().iter().for_each(|node| node.disk().flip_bit(block.unwrap()));
+        cluster.heal();
+        scene.verify("precious", 1).await;
+        let read = |offset| Read { file, offset, count: 4096 };
+        assert_eq!(scene.mount.call(&read(MIB)).await.err(), Some(Status::Io));
+        assert!(scene.mount.call(&read(MIB + 4096)).await.unwrap().data == wanted[4096..8192]);
+        scene.mount.call(&Remove { place: Place::new(scene.root, "precious") }).await.unwrap();
+        fate.sleep(LONG).await;
+        scene.end().await;
+    });
+    let log = log.unwrap();
+    assert!(log.contains("Read on /precious failed"), "{log}");
+}
+
+#[test]
+fn a_full_box_overwrites_and_removes_and_gets_all_its_space_back() {
+    play(
+        Shape { sizes: Sizes { size: 20 * MIB, ..Sizes::default() }, ..Shape::default() },
+        async |mut scene, [a, ..]| {
+            let free =
+                async |scene: &mut Scene| scene.mount.call(&FsStat { file: scene.root }).await.unwrap().bytes_free;
+            let (empty, file, mut size) = (free(&mut scene).await, scene.write("file", 2).await, 2 * MIB);
+            for step in [MIB, 4096] {
+                loop {
+                    match scene.mount.call(&Write::stable(file, size, vec![1; step as usize])).await {
+                        Ok(_) => size += step,
+                        Err(status) => break assert_eq!(status, Status::NoSpc),
+                    }
+                }
+            }
+            assert!(size > empty - MIB / 8);
+            a.cut_power();
+            for index in [0, 1, 0, 1] {
+                scene.mount.call(&Write::stable(file, index * MIB, piece("file", index))).await.unwrap();
+            }
+            scene.verify("file", 2).await;
+            scene.mount.call(&Remove { place: Place::new(scene.root, "file") }).await.unwrap();
+            scene.cluster.fate.sleep(LONG).await;
+            assert_eq!(free(&mut scene).await, empty);
+            scene.end().await;
+        },
+    );
+}
+
+#[test]
+fn with_a_full_witness_min_copies_decides_whether_writes_wait() {
+    for min_copies in [1, 2] {
+        let shape = Shape { min_copies, witness_size: Some(8 * MIB), ..Shape::default() };
+        play(shape, async move |mut scene, [a, b, w]| {
+            let fate = scene.cluster.fate.clone();
+            scene.write("before", 1).await;
+            b.cut_power();
+            assert_eq!(soon(&fate, scene.write("during", 12)).await.is_some(), min_copies == 1);
+            scene.verify("before", 1).await;
+            let status = a.status().unwrap();
+            assert_eq!((status.writable, status.copies), (min_copies == 1, min_copies));
+            assert!(w.status().unwrap().witness_bytes <= 8 * MIB);
+            scene.cluster.start(&b);
+            scene.write("after", 1).await;
+            scene.end().await;
+        });
+    }
+}
+
+#[test]
+fn two_blank_members_never_outvote_the_one_with_the_data() {
+    play(Shape::default(), async |mut scene, [a, b, w]| {
+        let cluster = scene.cluster.clone();
+        scene.write("file", 1).await;
+        a.cut_power();
+        let (_, old_witness) = (cluster.wipe(&b).await, cluster.wipe(&w).await);
+        for node in [&b, &w, &a] {
+            cluster.start(node);
+            cluster.fate.sleep(LONG).await;
+            assert!(cluster.primary().is_none());
+        }
+        assert!(a.status().unwrap().problems[0].contains("new disks"));
+        w.cut_power();
+        w.disk.replace(old_witness);
+        cluster.start(&w);
+        scene.verify("file", 1).await;
+        scene.end().await;
+    });
+}
+
+#[test]
+fn a_member_that_cannot_reach_the_primary_does_not_unseat_it() {
+    play(Shape::default(), async |mut scene, [a, b, _]| {
+        let (here, there) = (a.member.address, b.member.address);
+        scene.cluster.network.weather(|weather| weather.cut.extend([(here, there), (there, here)]));
+        scene.write("file", 1).await;
+        let epoch = a.status().unwrap().epoch;
+        scene.cluster.fate.sleep(LONG).await;
+        assert_eq!((a.status().unwrap().role, a.status().unwrap().epoch), (Role::Primary, epoch));
+        scene.end().await;
+    });
+}
+
+#[test]
+fn a_member_whose_disk_hangs_or_fails_gives_up_its_place_and_still_forwards_calls() {
+    for (seat, hangs) in [(0, true), (0, false), (1, true), (1, false)] {
+        play(Shape::default(), async move |mut scene, nodes| {
+            (scene.mount.member, scene.mount.roams) = (seat, false);
+            nodes[seat].disk().faults(|faults| (faults.hung, faults.flushes_fail) = (hangs, !hangs));
+            let fate = scene.cluster.fate.clone();
+            soon(&fate, scene.write("file", 2)).await.unwrap();
+            let status = nodes[1 - seat].status().unwrap();
+            assert_eq!((status.role, status.members[seat].current), (Role::Primary, false));
+            scene.end().await;
+        });
+    }
+}
+
+#[test]
+fn another_groups_box_is_refused_and_left_as_it_was() {
+    play(Shape::default(), async |mut scene, [_, b, _]| {
+        let other = Cluster::started(&scene.cluster.fate, Shape::default()).await;
+        let identity = other.nodes[1].replica().unwrap().beacon().vote;
+        other.nodes.iter().for_each(|node| node.cut_power());
+        b.cut_power();
+        b.disk.replace(other.nodes[1].disk());
+        scene.cluster.start(&b);
+        scene.write("file", 1).await;
+        assert!(b.replica().unwrap().failed().await.contains("another group's box"));
+        assert_eq!(b.replica().unwrap().beacon().vote, identity);
+    });
+}
