@@ -2,6 +2,7 @@
 //!
 //! Nodes split when they overflow and merge when they are nearly empty. They never borrow cells from one another,
 //! since that changes a key in the parent, which could then overflow and make a removal allocate.
+//! Tidying is skipped where it meets a damaged page, so that a removal needs only the pages on its own path.
 
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::U64;
@@ -192,7 +193,10 @@ impl Tree {
 
     /// Moves the cells of child `index` to the child before it and frees it, if they fit.
     fn merge(&mut self, txn: &mut Txn<'_>, parent: &Node, index: usize) -> Result<bool, Abort> {
-        let (lower, upper) = (parent.child(txn, index - 1)?, parent.child(txn, index)?);
+        let (Some(lower), Some(upper)) = (sound_child(txn, parent, index - 1)?, sound_child(txn, parent, index)?)
+        else {
+            return Ok(false);
+        };
         if lower.live() + upper.live() > MERGED_MAX {
             return Ok(false);
         }
@@ -209,7 +213,7 @@ impl Tree {
     /// Replaces a root that has one child by that child, as often as it can.
     fn shorten(&mut self, txn: &mut Txn<'_>) -> Result<(), Abort> {
         while let Some(root) = self.root_node(txn)?.filter(|root| !root.is_leaf() && root.count() == 1) {
-            let child = root.child(txn, 0)?;
+            let Some(child) = sound_child(txn, &root, 0)? else { break };
             child.copy_to(txn, self.root)?;
             self.free(txn, child.number)?;
         }
@@ -254,5 +258,12 @@ impl Tree {
     fn free(&mut self, txn: &mut Txn<'_>, page: PageNo) -> Result<(), Abort> {
         self.growth -= 1;
         txn.free(Extent { first: page, count: 1 })
+    }
+}
+
+fn sound_child(txn: &mut Txn<'_>, parent: &Node, index: usize) -> Result<Option<Node>, Abort> {
+    match parent.child(txn, index) {
+        Err(Abort::Damaged(_)) => Ok(None),
+        child => child.map(Some),
     }
 }

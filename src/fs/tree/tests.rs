@@ -148,6 +148,33 @@ fn appending_fills_nodes_and_thinning_merges_them() {
 }
 
 #[test]
+fn a_damaged_leaf_fails_only_the_removals_from_it() {
+    simulate(4, Sizes::default(), async |_, store| {
+        let mut tree = Tree::EMPTY;
+        for number in 0..120u64 {
+            edit(&store, &mut tree, |txn, tree| tree.insert(txn, &number.to_be_bytes(), &[0; 88])).await.unwrap();
+        }
+        let lost = 60u64.to_be_bytes();
+        let middle = call(&store, |txn| Ok(tree.get(txn, &lost)?.unwrap().item().page)).await.unwrap();
+        let image = call(&store, |txn| Ok(txn.read(middle)?)).await.unwrap();
+        call(&store, |txn| Ok(txn.write(middle).map(|page| page.fill(0xff))?)).await.unwrap();
+
+        for number in (0..40u64).chain(80..120) {
+            assert!(edit(&store, &mut tree, |txn, tree| tree.remove(txn, &number.to_be_bytes())).await.unwrap());
+        }
+        let failure = store.transact(|txn| { tree }.remove(txn, &lost)).await;
+        assert!(matches!(failure, Err(crate::disk::Failure::Damaged(page)) if page == middle));
+
+        call(&store, |txn| Ok(txn.overwrite(middle, image.clone())?)).await.unwrap();
+        assert_eq!(contents(&store, tree).await.0.len(), 40);
+        for number in 40..80u64 {
+            assert!(edit(&store, &mut tree, |txn, tree| tree.remove(txn, &number.to_be_bytes())).await.unwrap());
+        }
+        assert!(tree.is_empty() && tree.growth() == 0);
+    });
+}
+
+#[test]
 fn a_scrambled_node_gives_errors_and_never_a_panic() {
     simulate(3, Sizes::default(), async |_, store| {
         let (mut rng, mut tree) = (Rng::with_seed(3), Tree::EMPTY);
