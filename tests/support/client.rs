@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read as _, Write as _};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
 
 use bytes::Bytes;
 use echo::nfs::client::*;
+use socket2::{Domain, Socket, Type};
 
 use super::DEADLINE;
 
@@ -25,8 +27,19 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(server: SocketAddr) -> Connection {
+        Connection::over(TcpStream::connect(server).unwrap())
+    }
+
+    /// From an address of this host other than the usual one.
+    pub fn from_address(client: Ipv4Addr, server: SocketAddr, patience: Duration) -> io::Result<Connection> {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+        socket.bind(&SocketAddr::from((client, 0)).into())?;
+        socket.connect_timeout(&server.into(), patience)?;
+        Ok(Connection::over(socket.into()))
+    }
+
+    fn over(stream: TcpStream) -> Connection {
         static NEXT_XIDS: AtomicU32 = AtomicU32::new(0);
-        let stream = TcpStream::connect(server).unwrap();
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(DEADLINE)).unwrap();
         stream.set_write_timeout(Some(DEADLINE)).unwrap();

@@ -10,9 +10,15 @@ pub struct Group {
 impl Group {
     /// Not started yet.
     pub fn new(copies: usize, witnesses: usize, flags: &str) -> Group {
+        Group::placed(copies, witnesses, flags, |_, _| {})
+    }
+
+    /// `place` may give each member, by its index, another address before the others are told of it.
+    pub fn placed(copies: usize, witnesses: usize, flags: &str, place: impl Fn(usize, &mut Server)) -> Group {
         let names = ["a", "b", "c"].into_iter().take(copies).chain(["w", "x"].into_iter().take(witnesses));
         let mut members: Vec<Server> =
             names.clone().map(|name| Server::new(&format!("--name={name} --key-file=key {flags}"))).collect();
+        members.iter_mut().enumerate().for_each(|(index, member)| place(index, member));
         let flag = |(index, name)| {
             let server: &Server = &members[index];
             format!("--{}={name}={}", if index < copies { "member" } else { "witness" }, server.udp())

@@ -14,8 +14,11 @@ use super::{Connection, DEADLINE, own_address, scratch, wait_for, wait_until};
 pub struct Server {
     pub host: Ipv4Addr,
     pub data: PathBuf,
-    /// Beyond the defaults, which are set through the environment so that these override them.
     pub flags: Vec<String>,
+    /// Small sizes and a full log. They are set through the environment so that `flags` override them.
+    pub environment: Vec<(&'static str, &'static str)>,
+    /// A command that ends by becoming the server, such as `nsenter`.
+    pub launcher: Vec<String>,
     /// Shell commands to run in the process first, such as `ulimit`.
     pub prelude: &'static str,
     pub directory: tempfile::TempDir,
@@ -27,7 +30,10 @@ impl Server {
     pub fn new(flags: &str) -> Server {
         let directory = scratch();
         let flags = flags.split_whitespace().map(String::from).collect();
-        Server { host: own_address(), data: directory.path().join("data"), flags, prelude: ":", directory, child: None }
+        let environment =
+            vec![("ECHO_SIZE", "96M"), ("ECHO_LOG_SIZE", "8M"), ("ECHO_CACHE", "64M"), ("ECHO_LOG_LEVEL", "debug")];
+        let (host, data) = (own_address(), directory.path().join("data"));
+        Server { host, data, flags, environment, launcher: Vec::new(), prelude: ":", directory, child: None }
     }
 
     pub fn serving(flags: &str) -> Server {
@@ -57,15 +63,11 @@ impl Server {
         assert!(self.child.is_none(), "already running");
         let log = OpenOptions::new().create(true).append(true).open(self.directory.path().join("log")).unwrap();
         let mut command = Command::new("/bin/sh");
-        command.args(["-c", &format!("{} && exec \"$@\"", self.prelude), "sh", env!("CARGO_BIN_EXE_echo-server")]);
+        command.args(["-c", &format!("{} && exec \"$@\"", self.prelude), "sh"]);
+        command.args(&self.launcher).arg(env!("CARGO_BIN_EXE_echo-server"));
         command.args(&self.flags).current_dir(&self.directory).stderr(log).env_clear().env("ECHO_DATA", &self.data);
         command.env("ECHO_LISTEN", self.nfs().to_string()).env("ECHO_HTTP", self.http().to_string());
-        command.envs([
-            ("ECHO_SIZE", "96M"),
-            ("ECHO_LOG_SIZE", "8M"),
-            ("ECHO_CACHE", "64M"),
-            ("ECHO_LOG_LEVEL", "debug"),
-        ]);
+        command.envs(self.environment.iter().copied());
         self.child = Some(command.spawn().unwrap());
     }
 
