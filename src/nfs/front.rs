@@ -57,6 +57,11 @@ impl Front {
         Front { box_names, allow, port, refusals: Throttle::default() }
     }
 
+    /// Whether any rule of `--allow` covers the address.
+    pub fn knows(&self, address: IpAddr) -> bool {
+        self.allow.knows(address)
+    }
+
     /// Decides on a record that came to the NFS port.
     pub fn route(&self, caller: SocketAddr, record: &Bytes) -> Route {
         let route = answer(record, |header, arguments| match header.program {

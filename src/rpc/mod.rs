@@ -11,4 +11,4 @@ pub mod xdr;
 
 pub use auth::{Auth, AuthSys, Groups};
 pub use message::{BadCall, CallHeader, Procedure, Rejection, ReplyError, decode_reply, reply, reply_header};
-pub use record::{CHUNK_BYTES, RECORD_BYTES_MAX, RecordReader, RecordTooLarge, record_mark};
+pub use record::{Fragment, RECORD_BYTES_MAX, RecordReader, RecordTooLarge, record_mark};

@@ -1,20 +1,14 @@
 //! Record marking: cutting a byte stream into messages.
 //!
-//! - A record of one fragment, which is what kernel clients send, is handed out in the buffer it was read into. Small
-//!   records share a chunk; a larger one gets a buffer of its own size, and only its first bytes are moved there.
-//! - A reader holds no more than [`RecordReader::footprint`] announced before it allocated, so the owner of many
-//!   connections can make one wait for its share of a budget.
+//! - A record is read straight into the buffer that it is handed out in, whatever its fragments.
+//! - A reader asks for no byte beyond its record, and allocates nothing before [`RecordReader::footprint`] has
+//!   announced it, so the owner of many connections can make one wait for its share of a budget.
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Bytes;
 
 /// The largest record: a 1 MiB write, with room for any headers.
 pub const RECORD_BYTES_MAX: usize = (1 << 20) + 4096;
 
-/// The buffer that small records share. Any one of them keeps all of it allocated.
-pub const CHUNK_BYTES: usize = 32 << 10;
-
-/// Between records, a chunk with less room than this is replaced, so that an 8 KiB write seldom has to move.
-const ROOM_BYTES_MIN: usize = 9 << 10;
 const MARK_BYTES: usize = 4;
 const LAST_FRAGMENT: u32 = 1 << 31;
 
@@ -29,93 +23,103 @@ pub fn record_mark(length: usize) -> [u8; MARK_BYTES] {
 #[error("a record of at least {0} bytes is over the limit of {RECORD_BYTES_MAX}")]
 pub struct RecordTooLarge(pub usize);
 
-/// Call [`next_record`](Self::next_record) until it gives `None`, read into [`spare`](Self::spare), report the count
-/// to [`advance`](Self::advance), and start again.
-#[derive(Default)]
-pub struct RecordReader {
-    /// Bytes received and not yet handed out, then room for more.
-    buffer: BytesMut,
-    received: usize,
-    /// The fragment at the start of `buffer`, once its mark has been taken off.
-    fragment: Option<Fragment>,
-    /// The earlier fragments of the record being read.
-    assembled: Vec<u8>,
+impl From<RecordTooLarge> for std::io::Error {
+    fn from(error: RecordTooLarge) -> Self {
+        Self::new(std::io::ErrorKind::InvalidData, error)
+    }
 }
 
-#[derive(Clone, Copy)]
-struct Fragment {
-    length: usize,
+/// Where a fragment ends in its record.
+#[derive(Clone, Copy, Default)]
+pub struct Fragment {
+    end: usize,
     last: bool,
 }
 
+impl Fragment {
+    /// From the mark that starts a record.
+    pub fn first(mark: [u8; MARK_BYTES]) -> Result<Fragment, RecordTooLarge> {
+        Fragment::default().next(mark)
+    }
+
+    fn next(self, mark: [u8; MARK_BYTES]) -> Result<Fragment, RecordTooLarge> {
+        let mark = u32::from_be_bytes(mark);
+        let end = self.end + (mark & !LAST_FRAGMENT) as usize;
+        if end > RECORD_BYTES_MAX {
+            Err(RecordTooLarge(end))
+        } else {
+            Ok(Fragment { end, last: mark >= LAST_FRAGMENT })
+        }
+    }
+
+    /// Known once the last fragment has begun.
+    pub fn record_length(self) -> Option<usize> {
+        self.last.then_some(self.end)
+    }
+}
+
+/// Until [`next_record`](Self::next_record) gives one, read into [`spare`](Self::spare) and report the count to
+/// [`advance`](Self::advance).
+#[derive(Default)]
+pub struct RecordReader {
+    /// `None` between records.
+    fragment: Option<Fragment>,
+    bytes: Vec<u8>,
+    filled: usize,
+    mark: [u8; MARK_BYTES],
+    mark_filled: usize,
+}
+
 impl RecordReader {
+    /// For a stream whose first mark has been taken off already.
+    pub fn after(first: Fragment) -> RecordReader {
+        RecordReader { fragment: Some(first), ..RecordReader::default() }
+    }
+
     pub fn next_record(&mut self) -> Result<Option<Bytes>, RecordTooLarge> {
-        while let Some(Fragment { length, last }) = self.complete_fragment()? {
-            let data = self.buffer.split_to(length);
-            self.received -= length;
-            self.fragment = None;
-            if self.buffer.is_empty() {
-                // Lets a large buffer be freed with its record.
-                self.buffer = BytesMut::new();
-            }
-            if last && self.assembled.is_empty() {
-                return Ok(Some(data.freeze()));
-            }
-            self.assembled.reserve_exact(self.assembled_capacity(length) - self.assembled.len());
-            self.assembled.extend_from_slice(&data);
-            if last {
-                return Ok(Some(std::mem::take(&mut self.assembled).into_boxed_slice().into()));
-            }
+        if self.mark_filled == MARK_BYTES {
+            self.fragment = Some(self.fragment.unwrap_or_default().next(self.mark)?);
+            self.mark_filled = 0;
         }
-        Ok(None)
-    }
-
-    fn complete_fragment(&mut self) -> Result<Option<Fragment>, RecordTooLarge> {
-        if let (None, Some(mark)) = (self.fragment, self.buffer[..self.received].first_chunk()) {
-            let mark = u32::from_be_bytes(*mark);
-            let length = (mark & !LAST_FRAGMENT) as usize;
-            if self.assembled.len() + length > RECORD_BYTES_MAX {
-                return Err(RecordTooLarge(self.assembled.len() + length));
-            }
-            self.buffer.advance(MARK_BYTES);
-            self.received -= MARK_BYTES;
-            self.fragment = Some(Fragment { length, last: mark & LAST_FRAGMENT != 0 });
+        if self.fragment.and_then(Fragment::record_length) != Some(self.filled) {
+            return Ok(None);
         }
-        Ok(self.fragment.filter(|fragment| fragment.length <= self.received))
+        let RecordReader { mut bytes, filled, .. } = std::mem::take(self);
+        bytes.truncate(filled);
+        Ok(Some(bytes.into_boxed_slice().into()))
     }
 
-    /// What `assembled` will have allocated once `more` bytes are added. Doubling keeps tiny fragments cheap.
-    fn assembled_capacity(&self, more: usize) -> usize {
-        (self.assembled.len() + more).next_power_of_two().min(RECORD_BYTES_MAX)
-    }
-
-    /// The memory needed to finish the fragment being read. It is [`CHUNK_BYTES`] between records and for a small one,
-    /// the record's length for a large one, and at most twice [`RECORD_BYTES_MAX`] for one in several fragments.
+    /// The memory needed to finish the record being read: its length, or the largest if that is not known in time.
     pub fn footprint(&self) -> usize {
-        let Fragment { length, last } = self.fragment.unwrap_or(Fragment { length: 0, last: true });
-        let assembling = !last || !self.assembled.is_empty();
-        length.max(CHUNK_BYTES) + if assembling { self.assembled_capacity(length) } else { 0 }
+        let foreseen = self.fragment.map_or(0, |fragment| fragment.record_length().unwrap_or(RECORD_BYTES_MAX));
+        foreseen.max(self.bytes.len()).max(MARK_BYTES)
     }
 
-    /// Whether part of a record has arrived and the rest has not.
-    pub fn is_mid_record(&self) -> bool {
-        self.received > 0 || self.fragment.is_some() || !self.assembled.is_empty()
+    /// How much of the record has arrived.
+    pub fn filled(&self) -> usize {
+        self.filled
+    }
+
+    /// The end of the current fragment, while some of it is still to come.
+    fn unfinished(&self) -> Option<usize> {
+        self.fragment.map(|fragment| fragment.end).filter(|end| self.filled < *end)
     }
 
     /// Where the next bytes from the stream go. Never empty after `next_record` gave `None`.
     pub fn spare(&mut self) -> &mut [u8] {
-        let needed = self.fragment.map_or(ROOM_BYTES_MIN, |fragment| fragment.length);
-        if self.buffer.len() < needed {
-            let mut buffer = BytesMut::zeroed(needed.max(CHUNK_BYTES));
-            buffer[..self.received].copy_from_slice(&self.buffer[..self.received]);
-            self.buffer = buffer;
+        let Some(end) = self.unfinished() else { return &mut self.mark[self.mark_filled..] };
+        if self.bytes.is_empty() {
+            self.bytes = vec![0; self.footprint()];
         }
-        &mut self.buffer[self.received..]
+        &mut self.bytes[self.filled..end]
     }
 
     /// Takes note of `count` bytes read into [`RecordReader::spare`].
     pub fn advance(&mut self, count: usize) {
-        self.received += count;
-        assert!(self.received <= self.buffer.len(), "more was read than there was room for");
+        assert!(count <= self.spare().len(), "more was read than there was room for");
+        match self.unfinished() {
+            Some(_) => self.filled += count,
+            None => self.mark_filled += count,
+        }
     }
 }

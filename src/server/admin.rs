@@ -29,6 +29,11 @@ const ANSWER_TIME_MAX: Duration = Duration::from_secs(10);
 #[serde(tag = "command", rename_all = "kebab-case")]
 pub enum Command {
     Status,
+    /// Starts scrubbing, and gives the status of each box concerned from just before.
+    Scrub {
+        #[serde(rename = "box", default)]
+        only: Option<String>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -97,13 +102,16 @@ pub(super) async fn converse(monitor: &Monitor, mut conversation: Conversation) 
         };
         let line: Vec<u8> = conversation.received.drain(..=end).collect();
         let outcome = match serde_json::from_slice(&line) {
-            Ok(Command::Status) => {
-                monitor.status().await.map(|status| serde_json::to_value(status).expect("plain data"))
-            }
+            Ok(Command::Status) => monitor.status().await.map(json_value),
+            Ok(Command::Scrub { only }) => monitor.scrub(only.as_deref()).await.map(json_value),
             Err(error) => Err(format!("the server cannot read the command: {error}. Use the echo-ctl of its release")),
         };
         conversation.write(&json_line(&outcome.map_or_else(Answer::Error, Answer::Result))).await?;
     }
+}
+
+fn json_value(value: impl Serialize) -> Value {
+    serde_json::to_value(value).expect("plain data")
 }
 
 fn json_line(value: &impl Serialize) -> Vec<u8> {

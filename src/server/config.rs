@@ -16,9 +16,11 @@ const BOXES_MAX: usize = 64;
 const CACHE_DEFAULT_MAX: u64 = 1 << 30;
 const CACHE_PER_BOX_MIN: u64 = 16 << 20;
 /// What calls and replies may take beyond `--cache`, on all cores together.
-const CLIENT_MEMORY: usize = 40 << 20;
+const CLIENT_MEMORY: usize = 64 << 20;
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(10);
 const DISK_TIMEOUT_MIN: Duration = Duration::from_millis(100);
+const SCRUB_RATE_MIN: u64 = 1 << 20;
+const SCRUB_INTERVAL_MIN: Duration = Duration::from_secs(1);
 /// The name of a lone server that was given none.
 const LONE_NAME: &str = "local";
 
@@ -32,6 +34,10 @@ pub struct Config {
     pub cores: usize,
     /// On each core.
     pub client_memory: usize,
+    /// Bytes a second, for each box.
+    pub scrub_rate: u64,
+    /// Zero for never.
+    pub scrub_interval: Duration,
     pub listen: Vec<Listen>,
     pub allow: Allow,
     pub allows_only_loopback: bool,
@@ -70,6 +76,11 @@ impl Config {
         let min_copies = min_copies(&flags)?;
         require!(LEASES.contains(&flags.lease), "--lease must be between {:?} and {:?}", LEASES.start(), LEASES.end());
         require!(flags.disk_timeout >= DISK_TIMEOUT_MIN, "--disk-timeout must be at least {DISK_TIMEOUT_MIN:?}");
+        require!(flags.scrub_rate >= SCRUB_RATE_MIN, "--scrub-rate must be at least {}M", SCRUB_RATE_MIN >> 20);
+        require!(
+            flags.scrub_interval.is_zero() || flags.scrub_interval >= SCRUB_INTERVAL_MIN,
+            "--scrub-interval must be at least {SCRUB_INTERVAL_MIN:?}, or 0 for never"
+        );
 
         let cores = flags.cores.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         let cores = cores.min(flags.boxes.len());
@@ -113,6 +124,8 @@ impl Config {
             data: flags.data,
             cores,
             client_memory,
+            scrub_rate: flags.scrub_rate,
+            scrub_interval: flags.scrub_interval,
             listen,
             allows_only_loopback: flags.allow.is_empty(),
             allow: Allow::new(flags.allow),
@@ -309,7 +322,7 @@ mod tests {
 
     #[test]
     fn senseless_flags_are_refused_with_the_reason() {
-        let cases: [(&[&str], &str); 16] = [
+        let cases: [(&[&str], &str); 18] = [
             (&[A, B, "--name a"], "Add a --witness"),
             (&[A, W, "--name a"], "at least two --member"),
             (&[A, B, C, W, "--name a"], "even number"),
@@ -321,6 +334,8 @@ mod tests {
             (&[A, B, "--witness w=[::1]:9 --name a"], "mix IPv4 and IPv6"),
             (&["--min-copies 2"], "Lower it"),
             (&["--lease 1ms"], "between 50ms and 10s"),
+            (&["--scrub-rate 32"], "at least 1M"),
+            (&["--scrub-interval 7ms"], "or 0 for never"),
             (&["--box a --box a=elsewhere"], "--box a is given twice"),
             (&["--box a=file,b=file"], "file is given twice"),
             (&["--listen other=127.0.0.1:9"], "no --box does"),

@@ -44,6 +44,14 @@ pub struct Flags {
     #[arg(long, env = "ECHO_DISK_TIMEOUT", value_name = "TIME", default_value = "5s")]
     #[arg(value_parser = time, help_heading = "Storage")]
     pub disk_timeout: Duration,
+    /// The most that a scrub reads of a box in a second
+    #[arg(long, env = "ECHO_SCRUB_RATE", value_name = "SIZE", default_value = "32M")]
+    #[arg(value_parser = size, help_heading = "Storage")]
+    pub scrub_rate: u64,
+    /// How often every page of this copy is read and verified; 0 for never
+    #[arg(long, env = "ECHO_SCRUB_INTERVAL", value_name = "TIME", default_value = "7d")]
+    #[arg(value_parser = time, help_heading = "Storage")]
+    pub scrub_interval: Duration,
 
     /// Where to serve NFS and MOUNT, for one box or for all; repeatable
     #[arg(long, env = "ECHO_LISTEN", value_name = "[BOX=]ADDR:PORT", default_value = "127.0.0.1:2049")]

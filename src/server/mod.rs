@@ -16,6 +16,7 @@ mod http;
 pub mod key;
 mod portmap;
 mod promise;
+mod scrub;
 mod status;
 pub mod storage;
 mod summary;
@@ -62,6 +63,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         let serving = async {
             server.start_cores().await?;
             let _doors = server.open(doors);
+            let _schedule = core.host().start(scrub::keep_schedule(server.monitor.clone()));
             Err(server.all_boxes_failed().await)
         };
         let signalled = async {

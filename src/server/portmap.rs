@@ -20,7 +20,7 @@ use crate::io::uring::{Core, Watched};
 use crate::io::{Host, Task};
 use crate::nfs::PROGRAMS;
 use crate::rpc::portmap::{PORT, Program, set_call, unset_call};
-use crate::rpc::{RecordReader, decode_reply, record_mark};
+use crate::rpc::{Fragment, RecordReader, decode_reply, record_mark};
 
 const RPCBIND_SOCKET: &str = "/run/rpcbind.sock";
 const RPCBIND_TIME_MAX: Duration = Duration::from_secs(2);
@@ -120,7 +120,7 @@ fn ask_rpcbind(call: &[u8], xid: u32) -> io::Result<bool> {
     socket.write_all(&[&record_mark(call.len())[..], call].concat())?;
     let mut reader = RecordReader::default();
     loop {
-        if let Some(reply) = reader.next_record().map_err(io::Error::other)? {
+        if let Some(reply) = reader.next_record()? {
             return decode_reply(xid, &reply).map_err(io::Error::other);
         }
         match socket.read(reader.spare())? {
@@ -155,8 +155,7 @@ async fn converse(
     let caller = conversation.peer.ok_or(io::ErrorKind::NotConnected)?;
     loop {
         let whole = conversation.received.split_first_chunk().and_then(|(mark, rest)| {
-            let length = u32::from_be_bytes(*mark) ^ u32::from_be_bytes(record_mark(0));
-            rest.get(..length as usize).map(Bytes::copy_from_slice)
+            rest.get(..Fragment::first(*mark).ok()?.record_length()?).map(Bytes::copy_from_slice)
         });
         let Some(call) = whole else {
             conversation.read_more().await?;

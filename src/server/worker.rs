@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::agent::{Agent, Boxes, Caller, Departure};
+use super::agent::{Agent, Boxes, Caller, Departure, Gate};
 use super::config::Config;
 use super::door::Seat;
 use super::promise::{Answer, Promise, Promises};
@@ -42,6 +42,11 @@ pub(super) enum Request {
     Status {
         index: usize,
         reply: Promise<Status>,
+    },
+    /// Kept with the status from just before. Broken if this member has no whole copy.
+    Scrub {
+        index: usize,
+        started: Promise<Status>,
     },
     /// Kept, with the reason, if the box fails for good.
     Failure {
@@ -120,7 +125,15 @@ struct Reach {
     host: Host,
     cores: Arc<Cores>,
     replicas: BTreeMap<usize, Rc<Replica>>,
+    gates: BTreeMap<usize, Gate>,
     promises: Promises,
+}
+
+impl Reach {
+    /// For a box of this core.
+    async fn call_here(&self, index: usize, call: Call) -> Result<Payload, Reset> {
+        self.gates[&index].pass(call, async |call| self.replicas[&index].call(call).await).await
+    }
 }
 
 impl Boxes for Reach {
@@ -133,8 +146,8 @@ impl Boxes for Reach {
     }
 
     async fn call(&self, index: usize, call: Call) -> Result<Payload, Reset> {
-        if let Some(replica) = self.replicas.get(&index) {
-            return replica.call(call).await;
+        if self.replicas.contains_key(&index) {
+            return self.call_here(index, call).await;
         }
         let request = |reply| Request::Call { index, call, sent: self.host.now(), reply };
         let answer = self.cores.ask(&self.promises, self.cores.config.core_of(index), request);
@@ -166,7 +179,8 @@ impl Worker {
             };
         }
         let memory = cores.config.client_memory;
-        let agent = Agent::new(host.clone(), Reach { host, cores, replicas, promises }, memory);
+        let gates = replicas.keys().map(|index| (*index, Gate::new(host.clone()))).collect();
+        let agent = Agent::new(host.clone(), Reach { host, cores, replicas, gates, promises }, memory);
         Ok(Worker { core: core.clone(), number, agent })
     }
 
@@ -184,11 +198,17 @@ impl Worker {
     }
 
     fn handle(&self, request: Request) {
-        let Reach { host, replicas, .. } = self.agent.boxes();
+        let Reach { host, cores, replicas, .. } = self.agent.boxes();
         match request {
             Request::Serve(visitor) => host.detach(self.clone().serve(visitor)),
             Request::Call { index, call, sent, reply } => host.detach(self.clone().call(index, call, sent, reply)),
             Request::Status { index, reply } => reply.keep(replicas[&index].status()),
+            Request::Scrub { index, started } => {
+                let before = replicas[&index].status();
+                if replicas[&index].scrub(cores.config.scrub_rate) {
+                    started.keep(before);
+                }
+            }
             Request::Failure { index, reply } => {
                 let replica = replicas[&index].clone();
                 host.detach(reply.keep_after(async move { replica.failed().await }));
@@ -220,9 +240,9 @@ impl Worker {
     }
 
     async fn call(self, index: usize, mut call: Call, sent: Instant, reply: Promise<Vec<u8>>) {
-        let Reach { host, replicas, .. } = self.agent.boxes();
-        call.age += host.now() - sent;
-        if let Ok(payload) = replicas[&index].call(call).await {
+        let reach = self.agent.boxes();
+        call.age += reach.host.now() - sent;
+        if let Ok(payload) = reach.call_here(index, call).await {
             // Pages belong to their core, so this reply is copied.
             reply.keep(payload.to_vec());
         }

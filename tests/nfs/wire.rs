@@ -6,7 +6,7 @@ use echo::fs::{FileId, InodeNo};
 use echo::nfs::client::*;
 use echo::nfs::{Allow, Route, Target};
 use echo::rpc::xdr::Xdr;
-use echo::rpc::{CHUNK_BYTES, RECORD_BYTES_MAX, RecordReader, RecordTooLarge, record_mark};
+use echo::rpc::{RECORD_BYTES_MAX, RecordReader, RecordTooLarge, record_mark};
 
 use crate::bench::*;
 
@@ -20,7 +20,7 @@ pub fn read_records(
     while !stream.is_empty() {
         let footprint = reader.footprint();
         let spare = reader.spare();
-        assert!(!spare.is_empty() && spare.len() <= footprint && footprint <= 2 * RECORD_BYTES_MAX);
+        assert!(!spare.is_empty() && spare.len() <= footprint && footprint <= RECORD_BYTES_MAX);
         let count = (1usize << random.u32(..18)).min(spare.len()).min(stream.len());
         spare[..count].copy_from_slice(stream.split_off(..count).unwrap());
         reader.advance(count);
@@ -41,7 +41,7 @@ fn records_survive_any_fragments_and_any_reads() {
         let mut random = fastrand::Rng::with_seed(seed);
         let (mut records, mut stream) = (Vec::new(), Vec::new());
         for _ in 0..20 {
-            let most = random.choice([0, 200, 200, 9000, 2 * CHUNK_BYTES, RECORD_BYTES_MAX]).unwrap();
+            let most = random.choice([0, 200, 200, 9000, 64 << 10, RECORD_BYTES_MAX]).unwrap();
             let mut record = vec![0; if random.bool() { most } else { random.usize(..=most) }];
             random.fill(&mut record);
             let mut rest = &record[..];
@@ -53,8 +53,7 @@ fn records_survive_any_fragments_and_any_reads() {
         }
         let mut reader = RecordReader::default();
         assert!(read_records(&mut reader, &stream, &mut random).unwrap() == records, "seed {seed}");
-        assert!(!reader.is_mid_record());
-        assert_eq!(reader.footprint(), CHUNK_BYTES);
+        assert_eq!((reader.filled(), reader.footprint(), reader.spare().len()), (0, 4, 4));
     }
 }
 
@@ -72,7 +71,6 @@ fn a_large_record_is_announced_and_then_read_in_place() {
     reader.spare()[..4].copy_from_slice(&record_mark(1 << 20));
     reader.advance(4);
     assert_eq!(reader.next_record(), Ok(None));
-    assert!(reader.is_mid_record());
     assert_eq!(reader.footprint(), 1 << 20);
     let buffer = reader.spare().as_ptr_range();
     reader.advance(1 << 20);

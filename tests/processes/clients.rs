@@ -6,7 +6,7 @@ use std::net::Shutdown;
 use echo::nfs::client::*;
 use echo::rpc::record_mark;
 
-use crate::support::{Connection, Files, Server, pattern, wait_until};
+use crate::support::{Connection, DEADLINE, Files, Group, Server, own_address, pattern, wait_until};
 
 #[test]
 fn more_calls_than_may_be_in_flight_are_all_answered() {
@@ -66,4 +66,69 @@ fn stalled_clients_neither_stop_the_others_nor_swell_the_server() {
     let peak_kib: u64 = process.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap();
     assert!(peak_kib < (16 + 128) << 10, "{peak_kib} KiB");
     server.stop();
+}
+
+#[test]
+fn changes_that_wait_for_a_missing_copy_hold_up_no_reads_on_any_member() {
+    let mut group = Group::healthy(3, 0, "--min-copies 3");
+    let mut connection = group.members[0].connect();
+    let (root, contents) = (connection.mount("/echo"), pattern(1, 3 << 20));
+    let target = connection.write_file(root, "target", b"");
+    connection.write_file(root, "file", &contents);
+    let absent = (group.primary() + 1) % 3;
+    group.members[absent].kill();
+    let survivors = [(absent + 1) % 3, (absent + 2) % 3];
+    for member in survivors {
+        wait_until("changes to wait", || {
+            let status = group.members[member].box_status();
+            status["in_service"] == true && status["writable"] == false
+        });
+    }
+
+    // From several addresses, more calls and more bytes than a primary takes from another member.
+    let flood = |member: usize, count: usize, length: usize| {
+        let mut connection = Connection::from_address(own_address(), group.members[member].nfs(), DEADLINE).unwrap();
+        std::thread::spawn(move || connection.pipeline(vec![Write::stable(target, 0, vec![7; length]); count]))
+    };
+    let forwarder = survivors.into_iter().find(|member| *member != group.primary_besides(&[absent])).unwrap();
+    let forwarded = || group.members[forwarder].box_status()["counters"]["calls_forwarded"].as_u64().unwrap();
+    let (before, mut writers) = (forwarded(), Vec::new());
+    for (count, length) in [(200, 10), (8, 1 << 20)] {
+        writers.extend(survivors.repeat(6).into_iter().map(|member| flood(member, count, length)));
+        wait_until("changes to pile up", || forwarded() >= before + 400);
+        for member in survivors.repeat(3) {
+            assert!(group.members[member].connect().read_file(root, "file") == contents);
+        }
+    }
+    assert!(!writers.iter().any(|writer| writer.is_finished()));
+
+    group.members[absent].start();
+    assert!(writers.into_iter().all(|writer| writer.join().unwrap().iter().all(Result::is_ok)));
+    group.stop_and_compare(2);
+}
+
+#[test]
+fn a_client_outside_allow_gets_nothing_even_with_a_handle_and_through_a_laxer_member() {
+    let mut group = Group::placed(2, 1, "", |index, member| {
+        let clients = if index < 2 { "127.0.0.1" } else { "127.0.0.0/8" };
+        member.flags.push(format!("--allow={clients}(rw,no_root_squash,insecure)"));
+    });
+    group.members.iter_mut().for_each(Server::start);
+    group.wait_healthy();
+    let mut insider = group.members[2].connect();
+    let root = insider.mount("/echo");
+    let file = insider.write_file(root, "file", b"secret");
+
+    for member in &group.members {
+        let mut stranger = Connection::from_address(own_address(), member.nfs(), DEADLINE).unwrap();
+        assert!(stranger.call(&Mnt { path: "/echo".into() }).is_err());
+        let statuses = [
+            stranger.call(&GetAttr { file }).unwrap_err().status,
+            stranger.call(&Read { file, offset: 0, count: 6 }).unwrap_err().status,
+            stranger.call(&Write::stable(file, 0, "forged")).unwrap_err().status,
+            stranger.call(&Remove { place: Place::new(root, "file") }).unwrap_err().status,
+        ];
+        assert_eq!(statuses, [Status::Access; 4]);
+    }
+    assert_eq!(insider.read_file(root, "file"), b"secret");
 }

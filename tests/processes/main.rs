@@ -4,6 +4,7 @@ mod clients;
 mod ctl;
 mod groups;
 mod lone;
+mod scrub;
 mod start_up;
 #[path = "../support/mod.rs"]
 mod support;

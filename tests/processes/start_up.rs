@@ -56,7 +56,9 @@ fn a_format_that_was_cut_short_is_done_again() {
     server.start();
     server.wait_in_service();
     server.stop();
-    assert_eq!(fs::read_dir(&server.data).unwrap().count(), 1);
+    let mut names: Vec<_> = fs::read_dir(&server.data).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+    names.sort();
+    assert_eq!(names, ["echo.box", "echo.scrubbed"]);
 }
 
 #[test]

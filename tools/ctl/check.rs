@@ -21,6 +21,8 @@ struct Report {
     #[serde(flatten)]
     contents: Option<Contents>,
     problems: Vec<String>,
+    /// What a sound box may have, after a power cut for example.
+    warnings: Vec<String>,
 }
 
 #[derive(serde::Serialize)]
@@ -52,7 +54,8 @@ async fn examine(host: Host, device: Rc<dyn Device>, report: &mut Report) -> Out
     let volume = Volume::open(host.clone(), device.clone()).await?;
     report.kind = Some(volume.kind());
     if let damaged @ 1.. = volume.damaged_superblocks() {
-        report.problems.push(format!("{damaged} of the superblock's copies are damaged. The next start rewrites them"));
+        let warning = format!("{damaged} of the superblock's copies are torn or damaged. The next start rewrites them");
+        report.warnings.push(warning);
     }
     if volume.kind() == Kind::Witness {
         let (_base, last) = Journal::verify(volume).await?;
@@ -94,6 +97,7 @@ fn describe(path: &Path, report: &Report) -> String {
             format!("digest       {digest}"),
         ]);
     }
+    lines.extend(report.warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.extend(report.problems.iter().map(|problem| format!("problem: {problem}")));
     if report.sound {
         lines.push(format!("{} is sound", path.display()));

@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod scrub;
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -34,6 +35,15 @@ enum Command {
     /// Show a running member's boxes, and its role in each
     Status {
         /// Print the JSON of /status
+        #[arg(long)]
+        json: bool,
+    },
+    /// Read every page of a running member's copy, and repair damage from the others; exits 0 only if none remains
+    Scrub {
+        /// Only this box [default: all]
+        #[arg(long = "box", value_name = "NAME")]
+        only: Option<String>,
+        /// Print the report as JSON
         #[arg(long)]
         json: bool,
     },
@@ -74,6 +84,7 @@ fn main() -> ExitCode {
     let Arguments { data, command } = Arguments::parse();
     let outcome = match command {
         Command::Status { json } => status(&data, json),
+        Command::Scrub { only, json } => scrub::run(&data, only, json),
         Command::Keygen { file: None } => print(&key::generate()),
         Command::Keygen { file: Some(file) } => write_key(&file),
         Command::Format { path, size, log_size, witness } => format(&path, size, log_size, witness),

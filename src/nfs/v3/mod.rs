@@ -18,3 +18,9 @@ pub const VERSION: u32 = 3;
 
 /// The most that one READ or WRITE moves.
 pub const TRANSFER_BYTES_MAX: u32 = 1 << 20;
+
+/// Whether a procedure can change a box: SETATTR, and those from WRITE to LINK.
+pub fn is_change(procedure: u32) -> bool {
+    use crate::rpc::Procedure;
+    matches!(procedure, SetAttr::NUMBER | Write::NUMBER..=Link::NUMBER)
+}

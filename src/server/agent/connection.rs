@@ -7,6 +7,7 @@
 use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
+use std::net::Ipv6Addr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -15,13 +16,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_lite::FutureExt;
 
-use super::intake::{Fragment, Intake, LongRecord};
-use super::load::{Charge, Load, OVERHEAD_BYTES, price};
+use super::intake::Intake;
+use super::load::{Charge, Class, Load, OVERHEAD_BYTES, Price, SMALL_RECORD_BYTES};
 use super::outbox::Outbox;
 use super::{Agent, Boxes, Caller, Departure, Entrance};
 use crate::io::{Instant, Payload, Stream};
 use crate::nfs::{self, Route};
 use crate::replica::{Call, Reset};
+use crate::rpc::{Fragment, RecordReader};
 
 /// While others wait for its memory, a client must move [`PROGRESS_BYTES`] in this time.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -51,10 +53,12 @@ pub(super) struct Connection<'a, B, S> {
 
 impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
     pub(super) fn new(agent: &'a Rc<Agent<B>>, stream: &'a S, caller: Caller) -> Self {
+        // All that `--allow` does not cover have one share between them.
+        let address = Some(caller.address.ip()).filter(|address| caller.entrance.front.knows(*address));
         Connection {
             agent,
             stream,
-            load: Load::new(&agent.small, &agent.bulk, caller.address.ip()),
+            load: Load::new(&agent.pools, address.unwrap_or(Ipv6Addr::UNSPECIFIED.into())),
             caller,
             outbox: Rc::default(),
             pauses_excused: agent.pauses.settled().into(),
@@ -110,10 +114,10 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 return Ok(core);
             }
             let arrived = intake.last_read();
-            let first = intake.mark().await?;
-            let (record, charge) = if first.is_small() {
-                let record = intake.small_record(first).await?;
-                let charge = self.load.charge(price(&record)).await;
+            let first = intake.first_mark().await?;
+            let (record, charge) = if let Some(length @ ..=SMALL_RECORD_BYTES) = first.record_length() {
+                let record = intake.small_record(length).await?;
+                let charge = self.load.charge(Price::of(&record)).await;
                 (record, charge)
             } else {
                 self.read_long_record(&mut intake, first).await?
@@ -146,31 +150,35 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
     }
 
     async fn read_long_record(&self, intake: &mut Intake<'_, S>, first: Fragment) -> io::Result<(Bytes, Charge)> {
-        let mut charge = self.load.charge(first.record_bytes_max() + OVERHEAD_BYTES).await;
-        let mut record = LongRecord::new(first);
-        while !record.is_whole() {
-            let goal = record.filled() + PROGRESS_BYTES;
-            self.unless_hoarding(async {
-                while !record.is_whole() && record.filled() < goal {
-                    let before = record.filled();
-                    intake.extend(&mut record).await?;
-                    self.pace(record.filled() - before).await;
-                }
-                Ok(())
-            })
-            .await?;
-        }
-        let record = record.finish();
-        let price = price(&record);
-        if price > charge.bytes() {
-            // A long call for a long reply waits for memory while it holds some. Enough of those would deadlock.
-            self.unless_hoarding(async { Ok(self.load.charge(price - charge.bytes()).await) })
-                .await
-                .map(|_extra| charge.resize(price))?;
-        } else {
-            charge.resize(price);
+        let mut reader = RecordReader::after(first);
+        let unread = Price { class: Class::BulkChange, bytes: reader.footprint() + OVERHEAD_BYTES };
+        let mut charge = self.load.charge(unread).await;
+        let record = loop {
+            if let Some(record) = self.unless_hoarding(self.make_progress(intake, &mut reader)).await? {
+                break record;
+            }
+        };
+        let price = Price::of(&record);
+        charge.resize(record.len() + OVERHEAD_BYTES);
+        if price.class != unread.class {
+            // Nothing waits for the pool of bulk changes while it holds another, so this cannot deadlock.
+            charge = self.load.charge(price).await;
         }
         Ok((record, charge))
+    }
+
+    /// Reads [`PROGRESS_BYTES`] more, or to the end of the record.
+    async fn make_progress(&self, intake: &mut Intake<'_, S>, reader: &mut RecordReader) -> io::Result<Option<Bytes>> {
+        let goal = reader.filled() + PROGRESS_BYTES;
+        while reader.filled() < goal {
+            let before = reader.filled();
+            let record = intake.extend(reader).await?;
+            self.pace(record.as_ref().map_or(reader.filled(), Bytes::len) - before).await;
+            if record.is_some() {
+                return Ok(record);
+            }
+        }
+        Ok(None)
     }
 
     fn dispatch(&self, record: Bytes, charge: Charge, arrived: Instant) -> io::Result<()> {

@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 use super::load::SMALL_RECORD_BYTES;
 use crate::io::{Host, Instant, Stream};
-use crate::rpc::RECORD_BYTES_MAX;
+use crate::rpc::{Fragment, RecordReader};
 
 const LOAN_BYTES: usize = 32 << 10;
 
@@ -37,29 +37,6 @@ impl Buffers {
             Some(vec![0; LOAN_BYTES])
         })
     }
-}
-
-/// What a record mark says.
-#[derive(Clone, Copy)]
-pub(super) struct Fragment {
-    length: usize,
-    last: bool,
-}
-
-impl Fragment {
-    /// As the start of a record: whether it can be read without paying first.
-    pub(super) fn is_small(self) -> bool {
-        self.last && self.length <= SMALL_RECORD_BYTES
-    }
-
-    /// As the start of a record: how long that may turn out to be.
-    pub(super) fn record_bytes_max(self) -> usize {
-        if self.last { self.length } else { RECORD_BYTES_MAX }
-    }
-}
-
-fn too_long() -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, format!("it sent a record of over {RECORD_BYTES_MAX} bytes"))
 }
 
 fn more_expected(read: io::Result<usize>) -> io::Result<usize> {
@@ -122,25 +99,18 @@ impl<'a, S: Stream> Intake<'a, S> {
         Ok(&self.staged[self.unread.start - count..self.unread.start])
     }
 
-    pub(super) async fn mark(&mut self) -> io::Result<Fragment> {
-        let mark = u32::from_be_bytes(self.take(4).await?.try_into().expect("four bytes"));
-        let fragment = Fragment { length: (mark & (u32::MAX >> 1)) as usize, last: mark >> 31 == 1 };
-        if fragment.length > RECORD_BYTES_MAX { Err(too_long()) } else { Ok(fragment) }
+    pub(super) async fn first_mark(&mut self) -> io::Result<Fragment> {
+        Ok(Fragment::first(self.take(4).await?.try_into().expect("four bytes"))?)
     }
 
-    pub(super) async fn small_record(&mut self, fragment: Fragment) -> io::Result<Bytes> {
-        self.take(fragment.length).await.map(Bytes::copy_from_slice)
+    pub(super) async fn small_record(&mut self, length: usize) -> io::Result<Bytes> {
+        self.take(length).await.map(Bytes::copy_from_slice)
     }
 
-    /// Takes one step towards the end of an unfinished record.
-    pub(super) async fn extend(&mut self, record: &mut LongRecord) -> io::Result<()> {
-        let missing = &mut record.bytes[record.filled..record.fragment_end];
-        if missing.is_empty() {
-            let Fragment { length, last } = self.mark().await?;
-            (record.fragment_end, record.last) = (record.fragment_end + length, last);
-            return if record.fragment_end > record.bytes.len() { Err(too_long()) } else { Ok(()) };
-        }
-        record.filled += if self.is_empty() {
+    /// Takes one step towards the end of an unfinished record, and gives the record if that was the last.
+    pub(super) async fn extend(&mut self, reader: &mut RecordReader) -> io::Result<Option<Bytes>> {
+        let missing = reader.spare();
+        let count = if self.is_empty() {
             self.return_loan();
             more_expected(poll_fn(|context| self.stream.poll_read(context, missing)).await)?
         } else {
@@ -148,7 +118,8 @@ impl<'a, S: Stream> Intake<'a, S> {
             missing[..count].copy_from_slice(self.take(count).await?);
             count
         };
-        Ok(())
+        reader.advance(count);
+        Ok(reader.next_record()?)
     }
 }
 
@@ -167,31 +138,5 @@ impl<S> Drop for Intake<'_, S> {
     fn drop(&mut self) {
         self.unread = 0..0;
         self.return_loan();
-    }
-}
-
-pub(super) struct LongRecord {
-    bytes: Vec<u8>,
-    filled: usize,
-    fragment_end: usize,
-    last: bool,
-}
-
-impl LongRecord {
-    pub(super) fn new(first: Fragment) -> LongRecord {
-        LongRecord { bytes: vec![0; first.record_bytes_max()], filled: 0, fragment_end: first.length, last: first.last }
-    }
-
-    pub(super) fn filled(&self) -> usize {
-        self.filled
-    }
-
-    pub(super) fn is_whole(&self) -> bool {
-        self.last && self.filled == self.fragment_end
-    }
-
-    pub(super) fn finish(mut self) -> Bytes {
-        self.bytes.truncate(self.filled);
-        self.bytes.into_boxed_slice().into()
     }
 }

@@ -1,7 +1,8 @@
-//! What one connection has in flight, and the price of each call.
+//! What one connection has in flight, and the class and price of each call.
 //!
-//! A call is charged from before its bytes are read until its reply has been written. One connection is held to a
-//! part of its address's share, so that it cannot block that address's other connections either.
+//! A call is charged from before its bytes are read until its reply has been written. Each class has its own pool
+//! and its own limits, so changes that are held back leave the room of queries alone, and bulk that of small calls.
+//! One connection is held to a part of its address's share, so that it cannot block that address's other connections.
 
 use std::cell::Cell;
 use std::net::IpAddr;
@@ -12,88 +13,128 @@ use bytes::Bytes;
 use super::budget::{Account, Pool, Ticket};
 use crate::io::Signal;
 use crate::nfs::v3;
+use crate::rpc::xdr::Decoder;
 use crate::rpc::{CallHeader, Procedure};
 
+/// Of one class on one connection.
 const CALLS_MAX: usize = 128;
 /// Covers a call's task, and any reply whose size the client does not choose.
 pub(super) const OVERHEAD_BYTES: usize = 8 << 10;
 /// The longest record that counts as a small call.
 pub(super) const SMALL_RECORD_BYTES: usize = 1 << 10;
 
-/// The most memory that a call and its reply can take.
-pub(super) fn price(record: &Bytes) -> usize {
-    let asked = bytes_asked_for(record).unwrap_or(0).min(v3::TRANSFER_BYTES_MAX);
-    record.len() + asked as usize + OVERHEAD_BYTES
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Class {
+    SmallQuery,
+    SmallChange,
+    BulkQuery,
+    /// And any long call until it has been read.
+    BulkChange,
 }
 
-fn bytes_asked_for(record: &Bytes) -> Option<u32> {
-    match CallHeader::decode(record).ok()? {
-        (header, _) if header.program != v3::PROGRAM => None,
-        (header, mut arguments) => match header.procedure {
-            v3::Read::NUMBER => Some(arguments.get::<v3::Read>().ok()?.count),
-            v3::ReadDir::NUMBER => Some(arguments.get::<v3::ReadDir>().ok()?.count),
-            v3::ReadDirPlus::NUMBER => Some(arguments.get::<v3::ReadDirPlus>().ok()?.count),
-            _ => None,
-        },
+const CLASSES: usize = 4;
+
+#[derive(Clone, Copy)]
+pub(super) struct Price {
+    pub class: Class,
+    /// The most memory that the call and its reply can take.
+    pub bytes: usize,
+}
+
+impl Price {
+    pub(super) fn of(record: &Bytes) -> Price {
+        let call = CallHeader::decode(record).ok().filter(|(header, _)| header.program == v3::PROGRAM);
+        let is_change = call.as_ref().is_some_and(|(header, _)| v3::is_change(header.procedure));
+        let asked = call.and_then(|(header, arguments)| bytes_asked_for(header.procedure, arguments));
+        let bytes = record.len() + asked.unwrap_or(0).min(v3::TRANSFER_BYTES_MAX) as usize;
+        let class = match (bytes <= SMALL_RECORD_BYTES, is_change) {
+            (true, false) => Class::SmallQuery,
+            (true, true) => Class::SmallChange,
+            (false, false) => Class::BulkQuery,
+            (false, true) => Class::BulkChange,
+        };
+        Price { class, bytes: bytes + OVERHEAD_BYTES }
+    }
+
+    pub(super) fn is_change(self) -> bool {
+        matches!(self.class, Class::SmallChange | Class::BulkChange)
     }
 }
 
-pub(super) struct Load {
-    small: Rc<Account>,
-    bulk: Rc<Account>,
+fn bytes_asked_for(procedure: u32, mut arguments: Decoder<'_>) -> Option<u32> {
+    match procedure {
+        v3::Read::NUMBER => Some(arguments.get::<v3::Read>().ok()?.count),
+        v3::ReadDir::NUMBER => Some(arguments.get::<v3::ReadDir>().ok()?.count),
+        v3::ReadDirPlus::NUMBER => Some(arguments.get::<v3::ReadDirPlus>().ok()?.count),
+        _ => None,
+    }
+}
+
+/// A core's pools, in the order of [`Class`].
+pub(super) struct Pools([Rc<Pool>; CLASSES]);
+
+impl Pools {
+    pub(super) fn new(small_bytes: usize, bulk_bytes: usize) -> Pools {
+        Pools([small_bytes, small_bytes, bulk_bytes, bulk_bytes].map(Pool::new))
+    }
+}
+
+/// One connection's calls of one class.
+struct Share {
+    account: Rc<Account>,
     calls: Cell<usize>,
     bytes: Cell<usize>,
+}
+
+pub(super) struct Load {
+    shares: [Share; CLASSES],
+    /// Of one class.
     bytes_max: usize,
     lightened: Signal,
 }
 
 impl Load {
-    pub(super) fn new(small: &Rc<Pool>, bulk: &Rc<Pool>, address: IpAddr) -> Rc<Load> {
-        Rc::new(Load {
-            small: small.account(address),
-            bulk: bulk.account(address),
-            calls: Cell::new(0),
-            bytes: Cell::new(0),
-            bytes_max: bulk.size() / 4,
-            lightened: Signal::default(),
-        })
+    pub(super) fn new(Pools(pools): &Pools, address: IpAddr) -> Rc<Load> {
+        let share = |pool: &Rc<Pool>| Share { account: pool.account(address), calls: 0.into(), bytes: 0.into() };
+        let bytes_max = pools[Class::BulkQuery as usize].size() / 4;
+        Rc::new(Load { shares: pools.each_ref().map(share), bytes_max, lightened: Signal::default() })
     }
 
-    pub(super) async fn charge(self: &Rc<Self>, bytes: usize) -> Charge {
-        self.lightened.wait_until(|| self.calls.get() < CALLS_MAX && self.bytes.get() + bytes <= self.bytes_max).await;
-        let account = if bytes <= SMALL_RECORD_BYTES + OVERHEAD_BYTES { &self.small } else { &self.bulk };
-        let ticket = account.take(bytes).await;
-        self.calls.update(|calls| calls + 1);
-        self.bytes.update(|held| held + bytes);
-        Charge { load: self.clone(), ticket }
+    pub(super) async fn charge(self: &Rc<Self>, Price { class, bytes }: Price) -> Charge {
+        let share = &self.shares[class as usize];
+        self.lightened
+            .wait_until(|| share.calls.get() < CALLS_MAX && share.bytes.get() + bytes <= self.bytes_max)
+            .await;
+        let ticket = share.account.take(bytes).await;
+        share.calls.update(|calls| calls + 1);
+        share.bytes.update(|held| held + bytes);
+        Charge { load: self.clone(), class, ticket }
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.calls.get() == 0
+        self.shares.iter().all(|share| share.calls.get() == 0)
     }
 
     pub(super) async fn idle(&self) {
         self.lightened.wait_until(|| self.is_idle()).await;
     }
 
+    /// Whether somebody waits for a pool of which this connection holds some.
     pub(super) fn is_contended(&self) -> bool {
-        self.small.is_contended() || self.bulk.is_contended()
+        self.shares.iter().any(|share| share.calls.get() > 0 && share.account.is_contended())
     }
 }
 
 pub(super) struct Charge {
     load: Rc<Load>,
+    class: Class,
     ticket: Ticket,
 }
 
 impl Charge {
-    pub(super) fn bytes(&self) -> usize {
-        self.ticket.bytes()
-    }
-
     /// Records what is really in use. Growth is not waited for.
     pub(super) fn resize(&mut self, bytes: usize) {
-        self.load.bytes.update(|held| held - self.ticket.bytes() + bytes);
+        self.load.shares[self.class as usize].bytes.update(|held| held - self.ticket.bytes() + bytes);
         self.ticket.resize(bytes);
         self.load.lightened.notify();
     }
@@ -101,7 +142,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.load.calls.update(|calls| calls - 1);
+        self.load.shares[self.class as usize].calls.update(|calls| calls - 1);
         self.resize(0);
     }
 }

@@ -4,11 +4,12 @@
 //!
 //! - Before a call is read beyond its first kilobyte, or run, memory is set aside for it and for the largest reply it
 //!   could get. Without that memory the connection is not read: the client waits, and no call is dropped.
-//! - Small calls have a pool of their own, so that bulk transfers, stalled or not, never hold them up.
+//! - Small calls and bulk, queries and changes, each have a pool of their own, so that none holds up another.
 //! - A connection is reset for being slow only while somebody waits for the memory that it holds.
 
 mod budget;
 mod connection;
+mod gate;
 mod intake;
 mod load;
 mod outbox;
@@ -25,13 +26,14 @@ use std::time::Duration;
 use crate::io::{Host, Payload, Signal, Stream};
 use crate::nfs::Front;
 use crate::replica::{Call, Reset};
-use budget::Pool;
 use connection::Connection;
+pub use gate::Gate;
 use intake::Buffers;
+use load::Pools;
 use pauses::Pauses;
 
-/// With less, one connection's share could not hold the largest call.
-pub const MEMORY_MIN: usize = 16 << 20;
+/// With less, one connection's share could not hold two of the largest calls.
+pub const MEMORY_MIN: usize = 24 << 20;
 
 /// A server's boxes, by index, as one core sees them.
 pub trait Boxes: 'static {
@@ -67,8 +69,7 @@ pub enum Departure {
 pub struct Agent<B> {
     host: Host,
     boxes: B,
-    small: Rc<Pool>,
-    bulk: Rc<Pool>,
+    pools: Pools,
     buffers: Buffers,
     pauses: Pauses,
     connections: Cell<usize>,
@@ -84,9 +85,8 @@ impl<B: Boxes> Agent<B> {
             pauses: Pauses::watch(&host),
             host,
             boxes,
-            small: Pool::new(memory / 5),
-            bulk: Pool::new(memory / 10 * 7),
-            buffers: Buffers::new(memory / 10),
+            pools: Pools::new(memory / 8, memory / 32 * 11),
+            buffers: Buffers::new(memory / 16),
             connections: Cell::new(0),
             closing: Cell::new(false),
             changed: Signal::default(),

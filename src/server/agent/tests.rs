@@ -23,6 +23,7 @@ const FAR: u64 = 11;
 struct FakeBoxes {
     ids_unknown: Cell<bool>,
     holding: Cell<bool>,
+    holding_changes: Cell<bool>,
     released: Signal,
     calls: RefCell<Vec<Call>>,
 }
@@ -38,9 +39,10 @@ impl Boxes for FakeBoxes {
 
     async fn call(&self, _: usize, call: Call) -> Result<Payload, Reset> {
         self.calls.borrow_mut().push(call.clone());
-        self.released.wait_until(|| !self.holding.get()).await;
+        let is_change = load::Price::of(&call.record).is_change();
+        self.released.wait_until(|| !(self.holding.get() || is_change && self.holding_changes.get())).await;
         let mut reply = Payload::from(call.record.slice(..4));
-        reply.push_zeros(load::price(&call.record) - call.record.len() - load::OVERHEAD_BYTES);
+        reply.push_zeros(load::Price::of(&call.record).bytes - call.record.len() - load::OVERHEAD_BYTES);
         if call.age > 500 * SECOND { Err(Reset) } else { Ok(reply) }
     }
 }
@@ -114,7 +116,8 @@ impl Rig {
     fn connect(&self, client: u8, step: usize) -> Rc<Wire> {
         let (sent, reader, replies, server, was_reset, departure) = Default::default();
         let wire = Rc::new(Wire { step, sent, is_reading: true.into(), reader, replies, server, was_reset, departure });
-        let front = Front::new(vec!["near".into(), "far".into()], Allow::default(), 2049);
+        let allow = Allow::new(vec!["127.0.0.0/25(rw,insecure)".parse().unwrap()]);
+        let front = Front::new(vec!["near".into(), "far".into()], allow, 2049);
         let entrance = Arc::new(Entrance { front, boxes: vec![0, 1] });
         let (agent, stream, caller) =
             (self.agent.clone(), wire.clone(), Caller { address: ([127, 0, 0, client], 700).into(), entrance });
@@ -229,6 +232,53 @@ fn stalled_clients_are_reset_only_when_their_memory_is_wanted() {
         rig.clock.sleep(200 * SECOND).await;
         assert_eq!(neighbour.answered(), [1, 3]);
         assert!(crowd[0].was_reset.get() && !deaf.was_reset.get() && !halting.was_reset.get());
+    });
+}
+
+#[test]
+fn changes_that_are_held_back_leave_room_for_queries() {
+    simulate(async |rig| {
+        rig.agent.boxes.holding_changes.set(true);
+        let writers: Vec<_> = (0..40).map(|index| (rig.connect(index / 2, MIB), index % 2 == 0)).collect();
+        for (wire, is_bulk) in &writers {
+            let (count, length) = if *is_bulk { (3, MIB / 2) } else { (100, 10) };
+            (0..count).for_each(|xid| wire.send(xid, &Write::stable(file_in(NEAR), 0, vec![0; length])));
+        }
+        rig.clock.sleep(10 * SECOND).await;
+        assert!(rig.calls().len() < 500);
+
+        let reader = rig.connect(0, MIB);
+        (0..20).for_each(|xid| reader.send(xid, &read(MIB)));
+        reader.send(20, &get_attributes(NEAR));
+        rig.clock.sleep(SECOND).await;
+        assert_eq!(reader.answered().len(), 21);
+
+        rig.agent.boxes.holding_changes.set(false);
+        rig.hold(false);
+        rig.clock.sleep(SECOND).await;
+        assert_eq!(writers.iter().map(|(wire, _)| wire.answered().len()).sum::<usize>(), 20 * 103);
+    });
+}
+
+#[test]
+fn neither_a_greedy_client_nor_a_crowd_of_strangers_keeps_a_modest_one_waiting() {
+    simulate(async |rig| {
+        rig.hold(true);
+        for _ in 0..50 {
+            let (small, large) = (rig.connect(1, MIB), rig.connect(1, MIB));
+            (0..200).for_each(|xid| small.send(xid, &get_attributes(NEAR)));
+            (0..200).for_each(|xid| large.send(xid, &read(MIB)));
+        }
+        (128..192).for_each(|stranger| rig.connect(stranger, MIB).send_raw(&record_mark(MIB)));
+        rig.clock.sleep(SECOND / 10).await;
+        rig.calls();
+
+        let modest = rig.connect(2, MIB);
+        modest.send(1, &get_attributes(NEAR));
+        modest.send(2, &read(MIB));
+        modest.send(3, &Write::stable(file_in(NEAR), 0, vec![0; MIB]));
+        rig.clock.sleep(SECOND / 10).await;
+        assert!(rig.calls().iter().map(|call| xid_of(&call.record).unwrap()).eq(1..=3));
     });
 }
 
