@@ -1,14 +1,19 @@
 //! Record marking: cutting a byte stream into messages.
 //!
-//! - A record is read straight into the buffer that it is handed out in, whatever its fragments.
-//! - A reader asks for no byte beyond its record, and allocates nothing before [`RecordReader::footprint`] has
-//!   announced it, so the owner of many connections can make one wait for its share of a budget.
+//! - A record is read straight into the buffer that it is handed out in, whatever its fragments. Only what arrives
+//!   together with a mark is copied there.
+//! - A reader made by [`RecordReader::after`] asks for no byte beyond its record, and allocates nothing for it before
+//!   [`RecordReader::footprint`] has announced that, so the owner of many connections can make one wait for memory.
+
+use std::ops::Range;
 
 use bytes::Bytes;
 
 /// The largest record: a 1 MiB write, with room for any headers.
 pub const RECORD_BYTES_MAX: usize = (1 << 20) + 4096;
 
+/// Enough that one read usually brings a whole record with its mark, even of an 8 KiB transfer.
+const READ_AHEAD_BYTES: usize = 9 << 10;
 const MARK_BYTES: usize = 4;
 const LAST_FRAGMENT: u32 = 1 << 31;
 
@@ -58,41 +63,70 @@ impl Fragment {
     }
 }
 
-/// Until [`next_record`](Self::next_record) gives one, read into [`spare`](Self::spare) and report the count to
-/// [`advance`](Self::advance).
-#[derive(Default)]
+/// Call [`next_record`](Self::next_record) until it gives `None`, read into [`spare`](Self::spare), report the count
+/// to [`advance`](Self::advance), and start again.
 pub struct RecordReader {
     /// `None` between records.
     fragment: Option<Fragment>,
     bytes: Vec<u8>,
     filled: usize,
-    mark: [u8; MARK_BYTES],
-    mark_filled: usize,
+    /// Where marks are read to, with as much of what follows as fits.
+    staged: Box<[u8]>,
+    unread: Range<usize>,
+}
+
+impl Default for RecordReader {
+    fn default() -> RecordReader {
+        RecordReader::new(None, READ_AHEAD_BYTES)
+    }
 }
 
 impl RecordReader {
-    /// For a stream whose first mark has been taken off already.
+    /// For one record, whose first mark has been taken off the stream already.
     pub fn after(first: Fragment) -> RecordReader {
-        RecordReader { fragment: Some(first), ..RecordReader::default() }
+        RecordReader::new(Some(first), MARK_BYTES)
+    }
+
+    fn new(fragment: Option<Fragment>, staged_bytes: usize) -> RecordReader {
+        RecordReader { fragment, bytes: Vec::new(), filled: 0, staged: vec![0; staged_bytes].into(), unread: 0..0 }
     }
 
     pub fn next_record(&mut self) -> Result<Option<Bytes>, RecordTooLarge> {
-        if self.mark_filled == MARK_BYTES {
-            self.fragment = Some(self.fragment.unwrap_or_default().next(self.mark)?);
-            self.mark_filled = 0;
+        while self.fragment.and_then(Fragment::record_length) != Some(self.filled) {
+            match (self.unfinished(), self.staged[self.unread.clone()].first_chunk()) {
+                (None, Some(mark)) => {
+                    self.fragment = Some(self.fragment.unwrap_or_default().next(*mark)?);
+                    self.unread.start += MARK_BYTES;
+                }
+                (Some(end), _) if !self.unread.is_empty() => {
+                    let count = self.unread.len().min(end - self.filled);
+                    self.allocate();
+                    self.bytes[self.filled..][..count].copy_from_slice(&self.staged[self.unread.start..][..count]);
+                    self.filled += count;
+                    self.unread.start += count;
+                }
+                _ => return Ok(None),
+            }
         }
-        if self.fragment.and_then(Fragment::record_length) != Some(self.filled) {
-            return Ok(None);
-        }
-        let RecordReader { mut bytes, filled, .. } = std::mem::take(self);
-        bytes.truncate(filled);
-        Ok(Some(bytes.into_boxed_slice().into()))
+        self.fragment = None;
+        self.bytes.truncate(std::mem::take(&mut self.filled));
+        Ok(Some(std::mem::take(&mut self.bytes).into_boxed_slice().into()))
     }
 
-    /// The memory needed to finish the record being read: its length, or the largest if that is not known in time.
+    /// The largest buffer that it needs to finish the record being read.
     pub fn footprint(&self) -> usize {
-        let foreseen = self.fragment.map_or(0, |fragment| fragment.record_length().unwrap_or(RECORD_BYTES_MAX));
-        foreseen.max(self.bytes.len()).max(MARK_BYTES)
+        self.foreseen().max(self.bytes.len()).max(self.staged.len())
+    }
+
+    /// The record's length, or the largest while that is not known.
+    fn foreseen(&self) -> usize {
+        self.fragment.map_or(0, |fragment| fragment.record_length().unwrap_or(RECORD_BYTES_MAX))
+    }
+
+    fn allocate(&mut self) {
+        if self.bytes.is_empty() {
+            self.bytes = vec![0; self.foreseen()];
+        }
     }
 
     /// How much of the record has arrived.
@@ -107,11 +141,13 @@ impl RecordReader {
 
     /// Where the next bytes from the stream go. Never empty after `next_record` gave `None`.
     pub fn spare(&mut self) -> &mut [u8] {
-        let Some(end) = self.unfinished() else { return &mut self.mark[self.mark_filled..] };
-        if self.bytes.is_empty() {
-            self.bytes = vec![0; self.footprint()];
+        if let Some(end) = self.unfinished() {
+            self.allocate();
+            return &mut self.bytes[self.filled..end];
         }
-        &mut self.bytes[self.filled..end]
+        self.staged.copy_within(self.unread.clone(), 0);
+        self.unread = 0..self.unread.len();
+        &mut self.staged[self.unread.end..]
     }
 
     /// Takes note of `count` bytes read into [`RecordReader::spare`].
@@ -119,7 +155,7 @@ impl RecordReader {
         assert!(count <= self.spare().len(), "more was read than there was room for");
         match self.unfinished() {
             Some(_) => self.filled += count,
-            None => self.mark_filled += count,
+            None => self.unread.end += count,
         }
     }
 }

@@ -53,7 +53,7 @@ fn records_survive_any_fragments_and_any_reads() {
         }
         let mut reader = RecordReader::default();
         assert!(read_records(&mut reader, &stream, &mut random).unwrap() == records, "seed {seed}");
-        assert_eq!((reader.filled(), reader.footprint(), reader.spare().len()), (0, 4, 4));
+        assert_eq!((reader.filled(), reader.footprint()), (0, RecordReader::default().footprint()));
     }
 }
 
