@@ -25,9 +25,13 @@ pub enum Error {
     BadSize(String),
     #[error(
         "the log is damaged at batch {sequence}, which had been flushed, so this copy lacks changes that it once held. \
-         In a group it is rebuilt from a current copy; alone, restore a backup"
+         In a group it is mended from another copy; alone, restore a backup"
     )]
-    LogDamaged { sequence: u64 },
+    LogDamaged {
+        sequence: u64,
+        /// The log is known to have reached this batch.
+        flushed: u64,
+    },
     #[error("this copy is incomplete: it was being resynchronised. Start it with its group to let that finish")]
     Copying,
     #[error("this is a witness's file, which holds no copy of the box")]

@@ -75,11 +75,22 @@ pub fn encode(volume: &Volume, batch: &Batch, block: u64, flushed: u64, pages: &
 }
 
 /// Where a block of the log is in the file, and how many blocks from there one transfer can move.
-pub fn place(volume: &Volume, block: u64) -> (u64, usize) {
+fn place(volume: &Volume, block: u64) -> (u64, usize) {
     let superblock = volume.superblock();
     let size = if superblock.log_blocks == 0 { u64::MAX } else { superblock.log_blocks };
     let offset = block % size;
     (superblock.log_start + offset, (size - offset).min(TRANSFER_BLOCKS_MAX as u64) as usize)
+}
+
+/// Splits frames that start at `block` into transfers, each with its place in the file.
+pub fn runs(volume: &Volume, mut block: u64, frames: Vec<Page>) -> Vec<(u64, Vec<Page>)> {
+    let (mut runs, mut frames) = (Vec::new(), frames.into_iter());
+    while frames.len() > 0 {
+        let (place, most) = place(volume, block);
+        runs.push((place, frames.by_ref().take(most).collect()));
+        block += most as u64;
+    }
+    runs
 }
 
 /// Why there is no frame at a block.

@@ -146,13 +146,17 @@ impl Journal {
             }
             match found {
                 Some(header) => {
-                    let batch = reader.batch(&header).await.or(Err(Error::LogDamaged { sequence: header.sequence }))?;
+                    let batch = reader.batch(&header).await.map_err(|_| self.damage(header.sequence))?;
                     low = Mark { position: batch.position(), block: header.end() };
                 }
                 None => high = middle,
             }
         }
         Ok(low)
+    }
+
+    fn damage(&self, sequence: u64) -> Error {
+        Error::LogDamaged { sequence, flushed: self.log.stable() }
     }
 
     fn reader_at(&self, mark: Mark) -> JournalReader<'_> {
@@ -195,7 +199,7 @@ impl JournalReader<'_> {
                 Ok(Some(Rc::new(batch)))
             }
             _ if log.is_closed() => Ok(None),
-            _ => Err(Error::LogDamaged { sequence }),
+            _ => Err(self.journal.damage(sequence)),
         }
     }
 }

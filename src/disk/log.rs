@@ -284,7 +284,7 @@ impl Log {
     /// Data and frames share one flush. If a crash parts them, the scan finds the data unsound and ends the log there.
     async fn write_through(&self, head: u64) -> Result<(), Error> {
         let (volume, flushed) = (&self.volume, self.stable());
-        let mut block = self.mark(flushed).expect("unflushed batches are in memory").block;
+        let block = self.mark(flushed).expect("unflushed batches are in memory").block;
         let mut runs: Vec<(u64, Vec<Page>)> = Vec::new();
         let mut frames = Vec::new();
         for batch in (flushed + 1..=head).map(|sequence| self.batch(sequence).expect("in memory")) {
@@ -295,12 +295,7 @@ impl Log {
         }
         self.flushes.set(self.flushes.get() + 1);
         self.blocks_logged.set(self.blocks_logged.get() + frames.len() as u64);
-        while !frames.is_empty() {
-            let (place, most) = frame::place(volume, block);
-            let rest = frames.split_off(most.min(frames.len()));
-            block += frames.len() as u64;
-            runs.push((place, std::mem::replace(&mut frames, rest)));
-        }
+        runs.extend(frame::runs(volume, block, frames));
         if let [(place, pages)] = &mut runs[..] {
             return volume.write(*place, std::mem::take(pages), true).await;
         }

@@ -12,8 +12,8 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use super::frame::{Flaw, Reader};
-use super::superblock::Mark;
+use super::frame::{Flaw, Header, Reader};
+use super::superblock::{Mark, Superblock};
 use super::{Batch, Error, Kind, Volume};
 
 /// How far past the end of the chain a later frame is looked for: 128 MiB.
@@ -39,16 +39,9 @@ pub async fn scan(volume: &Rc<Volume>, mut settle: impl FnMut(&Batch)) -> Result
     let (mut committed, mut flushed) = (superblock.committed, superblock.stable.sequence);
     let mut tail = VecDeque::new();
     let flaw = loop {
-        let sequence = head.position.sequence + 1;
-        let current = |generation| sequence < superblock.generation_from || generation == superblock.generation;
-        let header = match reader.header(head.block).await {
-            Ok(header) if header.sequence == sequence && current(header.generation) => header,
-            other => break other.err().unwrap_or(Flaw::Invalid),
-        };
-        let expected = |batch: &Batch| sequence != superblock.stable.sequence || batch.position() == superblock.stable;
-        let batch = match reader.batch(&header).await {
-            Ok(batch) if batch.follows(head.position) && expected(&batch) => batch,
-            other => break other.err().unwrap_or(Flaw::Invalid),
+        let (batch, header) = match read_next(&mut reader, &superblock, head).await {
+            Ok(next) => next,
+            Err(flaw) => break flaw,
         };
         head = Mark { position: batch.position(), block: header.end() };
         committed = committed.max(batch.header.committed);
@@ -70,9 +63,21 @@ pub async fn scan(volume: &Rc<Volume>, mut settle: impl FnMut(&Batch)) -> Result
     let (tail, data_flaw) = with_data(volume, tail).await;
     let end = settled.position.sequence + tail.len() as u64;
     if end < flushed || data_flaw.unwrap_or(flaw) == Flaw::Unreadable {
-        return Err(Error::LogDamaged { sequence: end + 1 });
+        return Err(Error::LogDamaged { sequence: end + 1, flushed });
     }
     Ok(Scanned { settled, tail, committed: committed.min(end) })
+}
+
+/// The batch that comes after `head` in this log.
+pub async fn read_next(reader: &mut Reader, superblock: &Superblock, head: Mark) -> Result<(Batch, Header), Flaw> {
+    let (sequence, header) = (head.position.sequence + 1, reader.header(head.block).await?);
+    let current = sequence < superblock.generation_from || header.generation == superblock.generation;
+    if header.sequence != sequence || !current {
+        return Err(Flaw::Invalid);
+    }
+    let batch = reader.batch(&header).await?;
+    let expected = sequence != superblock.stable.sequence || batch.position() == superblock.stable;
+    if expected && batch.follows(head.position) { Ok((batch, header)) } else { Err(Flaw::Invalid) }
 }
 
 /// Reads the batches' data back from its homes, as far as it is sound. Nothing can have overwritten it since: the

@@ -138,7 +138,7 @@ fn damage_in_the_middle_of_the_log_is_not_taken_for_its_end() {
                 true => drop(rig.disk.faults(|faults| faults.unreadable.replace(block))),
                 false => rig.disk.flip_bit(block),
             }
-            assert!(matches!(rig.boot().await.err(), Some(Error::LogDamaged { sequence: 2 })));
+            assert!(matches!(rig.boot().await.err(), Some(Error::LogDamaged { sequence: 2, .. })));
         });
     }
 }

@@ -8,6 +8,8 @@
 use std::cell::{Cell, OnceCell};
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use super::allow::Grant;
 use super::reply_cache::{self, Now, ReplyKey};
 use super::v3::{self, Fault, Reply, Request, Scope, Status};
@@ -62,6 +64,11 @@ impl Service for Server {
                 Err(answer) => answer,
             }
         })
+    }
+
+    fn is_change(&self, record: &Bytes) -> bool {
+        let request = CallHeader::decode(record).map(|(header, arguments)| Request::decode(&header, arguments));
+        matches!(request, Ok(Ok(request)) if request.is_change())
     }
 
     fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()> {

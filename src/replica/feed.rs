@@ -125,7 +125,8 @@ impl Replica {
                     self.open_feed(Session { peer, id, generation, reign, progress, moved, goal, hold }, note);
                 }
                 Some((id, Note::Fetch { page, checksum })) => self.answer_fetch(peer, generation, id, page, checksum),
-                Some((id, Note::Fetched(page))) => self.repairs.fetched(id, page),
+                Some((id, Note::FetchBatches { sequence })) => self.answer_batches(peer, generation, id, sequence),
+                Some((id, Note::Fetched(bytes))) => self.repairs.fetched(id, bytes),
                 Some((_, Note::Relog(pages))) => self.relog(pages),
                 None => tracing::warn!("member {} sent a malformed message", self.roster.name(peer)),
             }

@@ -11,13 +11,14 @@ use std::time::Duration;
 use futures_lite::future::or;
 
 use super::Replica;
-use super::election::{Plan, Seat, Stage};
+use super::election::{Plan, Seat, Set, Stage};
 use super::message::{Feed, Note};
 use super::storage::Storage;
 use super::transport::Channel;
 use crate::disk::{self, Journal, Kind, Log, Position, Receiver};
 
 const RETRY: Duration = Duration::from_millis(10);
+const MEND_RETRY: Duration = Duration::from_secs(5);
 /// A witness that has been still for this long records where its journal ends.
 const IDLE: Duration = Duration::from_millis(500);
 /// What may still be on its way to a witness when it says that it is full.
@@ -88,8 +89,18 @@ struct Session {
 
 impl Replica {
     pub(super) async fn follow(&self) {
+        // The copies that could not mend this one's log, when last asked.
+        let mut asked = (Set::EMPTY, self.host.now());
         loop {
-            let due = || self.stopped.get() || self.plan() != Plan::Rest || self.has_journal_to_discard();
+            let mendable = || {
+                let Storage::Void { mendable } = self.storage() else { return None };
+                let (helpers, (unhelpful, at)) = (self.helpers(), asked);
+                let again = !helpers.is_empty() && self.plan() == Plan::Rest && self.host.now() >= at + MEND_RETRY;
+                mendable.filter(|_| again || !helpers.minus(unhelpful).is_empty())
+            };
+            let due = || {
+                self.stopped.get() || self.plan() != Plan::Rest || self.has_journal_to_discard() || mendable().is_some()
+            };
             self.changed.wait_until(due).await;
             if self.stopped.get() || self.volume.failure().is_some() {
                 return;
@@ -97,6 +108,10 @@ impl Replica {
             let plan = self.plan();
             self.following.busy.set(true);
             let outcome = match plan {
+                _ if let Some(flushed) = mendable() => {
+                    asked = (self.helpers(), self.host.now());
+                    self.mend_log(flushed).await.map_err(Stop::Disk)
+                }
                 Plan::Rest => self.restart_journal(Position::default()).await,
                 Plan::Pull { source } => self.pull(source, plan).await.map(drop),
                 Plan::Follow { leader, reign } => self.follow_leader(leader, reign, plan).await,
@@ -120,7 +135,7 @@ impl Replica {
         let holds_something = match &*self.storage.borrow() {
             Storage::Journal(journal) => journal.log().head().sequence != 0,
             Storage::Store(_) => false,
-            Storage::Void => self.volume.kind() == Kind::Witness,
+            Storage::Void { .. } => self.volume.kind() == Kind::Witness,
         };
         let election = self.election.borrow();
         holds_something && election.is_left_behind() && election.beacon().able != 0
@@ -128,7 +143,7 @@ impl Replica {
 
     /// Stably stops claiming to be current, and closes the storage.
     async fn void(&self) -> Result<(), Stop> {
-        let storage = self.storage.replace(Storage::Void);
+        let storage = self.storage.replace(Storage::VOID);
         self.election.borrow_mut().disown_log();
         self.step();
         storage.close().await;

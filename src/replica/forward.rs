@@ -15,7 +15,7 @@ use super::transport::Channel;
 use super::{Call, Refusal, Replica, Reset};
 use crate::io::{HashMap, Instant, Payload, Signal};
 
-/// How many forwarded calls of one peer, and how many bytes of them, the primary works on at once.
+/// How many forwarded calls of one peer and class, and how many bytes of them, the primary works on at once.
 const CALLS_MAX: usize = 512;
 const CALL_BYTES_MAX: usize = 8 << 20;
 /// The wait before asking again a primary that has said that it is not one, or not yet.
@@ -133,7 +133,8 @@ impl Replica {
         let _expecting = Expecting(&self.forwarding, id);
         let sent_after = Instant(self.election.borrow().peer(primary).ok_or(Refusal::NotPrimary)?.asked);
         let message = Forwarded { epoch, sent_after, call: call.clone() }.encode(id);
-        self.transport().send(primary, generation, Channel::Calls, message).await.or(Err(Refusal::NotPrimary))?;
+        let channel = if self.service.is_change(&call.record) { Channel::Changes } else { Channel::Queries };
+        self.transport().send(primary, generation, channel, message).await.or(Err(Refusal::NotPrimary))?;
         awaited.arrived.wait_for(|| awaited.answer.take()).await
     }
 
@@ -149,13 +150,13 @@ impl Replica {
         }
     }
 
-    pub(super) async fn answer_calls(&self, peer: Seat) {
+    pub(super) async fn answer_calls(&self, peer: Seat, channel: Channel) {
         // Calls and bytes in progress.
         let load = Rc::new((Cell::new(0), Cell::new(0), Signal::default()));
         loop {
             let (calls, bytes, eased) = &*load;
             eased.wait_until(|| calls.get() < CALLS_MAX && bytes.get() < CALL_BYTES_MAX).await;
-            let (message, generation) = self.transport().receive(peer, Channel::Calls).await;
+            let (message, generation) = self.transport().receive(peer, channel).await;
             let Some((id, Forwarded { epoch, sent_after, mut call })) = Forwarded::decode(&message) else { continue };
             calls.update(|calls| calls + 1);
             bytes.update(|bytes| bytes + message.len());

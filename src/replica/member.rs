@@ -18,7 +18,7 @@ use super::repair::Repairs;
 use super::roster::Roster;
 use super::status::Narrator;
 use super::storage::Storage;
-use super::transport::Transport;
+use super::transport::{Channel, Transport};
 use super::{Config, Service, Sockets, StartError};
 use crate::disk::{Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
@@ -101,7 +101,7 @@ impl Replica {
             roster,
             service,
             volume,
-            storage: RefCell::new(Storage::Void),
+            storage: RefCell::new(Storage::VOID),
             serving: RefCell::new(None),
             feeds: Feeds::default(),
             following: Following::default(),
@@ -142,7 +142,9 @@ impl Replica {
         }
         for peer in self.roster.peers() {
             tasks.push(self.spawn(async move |this| this.read_notes(peer).await));
-            tasks.push(self.spawn(async move |this| this.answer_calls(peer).await));
+            for channel in [Channel::Queries, Channel::Changes] {
+                tasks.push(self.spawn(async move |this| this.answer_calls(peer, channel).await));
+            }
             tasks.push(self.spawn(async move |this| this.read_answers(peer).await));
         }
         self.tasks.replace(tasks);
@@ -388,7 +390,7 @@ impl Replica {
                 match self.storage() {
                     Storage::Store(store) => store.checkpoint().await,
                     Storage::Journal(journal) => drop(journal.mark_end().await),
-                    Storage::Void => {}
+                    Storage::Void { .. } => {}
                 }
                 self.storage().close().await;
             };

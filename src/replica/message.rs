@@ -65,7 +65,12 @@ pub enum Note {
         page: PageNo,
         checksum: u64,
     },
-    Fetched(Option<Page>),
+    /// Asks for the batches of the peer's log from this one on.
+    FetchBatches {
+        sequence: u64,
+    },
+    /// A page or nothing; or batches, each after its length.
+    Fetched(Bytes),
     /// Asks the primary to log these pages whole.
     Relog(Vec<PageNo>),
 }
@@ -79,8 +84,9 @@ impl Note {
             Note::Copy { reign, since } => encode(2, id, [*reign, *since, 0], &[]),
             Note::Progress { stable, checkpoint } => encode(3, id, [*stable, *checkpoint, 0], &[]),
             Note::Fetch { page, checksum } => encode(4, id, [page.0, *checksum, 0], &[]),
-            Note::Fetched(page) => with_pages(encode(5, id, [0; 3], &[]), page),
+            Note::Fetched(bytes) => encode(5, id, [0; 3], bytes),
             Note::Relog(pages) => encode(6, id, [0; 3], pages.as_bytes()),
+            Note::FetchBatches { sequence } => encode(7, id, [*sequence, 0, 0], &[]),
         }
     }
 
@@ -91,12 +97,28 @@ impl Note {
             2 => Note::Copy { reign: first, since: second },
             3 => Note::Progress { stable: first, checkpoint: second },
             4 => Note::Fetch { page: PageNo(first), checksum: second },
-            5 => Note::Fetched(pages(&body)?.pop()),
+            5 => Note::Fetched(body),
             6 => Note::Relog(array(&body)?),
+            7 => Note::FetchBatches { sequence: first },
             _ => return None,
         };
         Some((id, note))
     }
+}
+
+pub fn join_batches(batches: &[Batch]) -> Bytes {
+    let framed = |batch: &Batch| [(batch.bytes().len() as u64).as_bytes(), batch.bytes()].concat();
+    batches.iter().map(framed).collect::<Vec<_>>().concat().into()
+}
+
+/// As many as are sound.
+pub fn split_batches(bytes: &Bytes) -> Vec<Batch> {
+    let mut rest = &bytes[..];
+    let next = || {
+        let length = u64::read_from_bytes(rest.split_off(..size_of::<u64>())?).ok()?;
+        Batch::parse(bytes.slice_ref(rest.split_off(..length as usize)?))
+    };
+    std::iter::from_fn(next).collect()
 }
 
 /// From the source of a log to its follower.

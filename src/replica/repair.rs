@@ -1,4 +1,4 @@
-//! Mending damaged pages from the other copies, and the scrubber that finds those that nobody reads.
+//! Mending damaged pages and log batches from the other copies, and the scrubber that finds damage that nobody reads.
 //!
 //! A page is asked for by its checksum, so any peer that has that version will do, current or not, and a wrong answer
 //! does no harm. A follower that has lost a page which keeps changing may never find its version anywhere. It asks the
@@ -8,11 +8,14 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use super::election::{Plan, Seat};
-use super::message::Note;
+use bytes::Bytes;
+
+use super::election::{Plan, Seat, Set};
+use super::message::{Note, join_batches, split_batches};
+use super::storage::Storage;
 use super::transport::Channel;
 use super::{Replica, Scrub};
-use crate::disk::{PageNo, Peers, Walk};
+use crate::disk::{self, PageNo, Peers, Walk};
 use crate::io::{HashMap, LocalFuture, PAGE_SIZE, Page, Signal, Task};
 
 /// A follower may not have applied the wanted version yet, so a primary asks more than once.
@@ -26,17 +29,18 @@ const HEAL_PAUSE_MAX: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(super) struct Repairs {
     /// The fetches under way, each with its answer once that has come.
-    fetches: RefCell<HashMap<u64, Option<Option<Page>>>>,
+    fetches: RefCell<HashMap<u64, Option<Bytes>>>,
     answered: Signal,
     favours: Cell<usize>,
+    pub batches_mended: Cell<u64>,
     pub scrub: Cell<Scrub>,
     scrubber: RefCell<Option<Task>>,
 }
 
 impl Repairs {
-    pub fn fetched(&self, id: u64, page: Option<Page>) {
+    pub fn fetched(&self, id: u64, bytes: Bytes) {
         if let Some(answer) = self.fetches.borrow_mut().get_mut(&id) {
-            *answer = Some(page);
+            *answer = Some(bytes);
             self.answered.notify();
         }
     }
@@ -60,11 +64,11 @@ impl Peers for Replica {
         Box::pin(async move {
             let asks = if self.serving.borrow().is_some() { PRIMARY_ASKS } else { 1 };
             for ask in 1..=asks {
-                let copies = self.election.borrow().rules().copies;
-                let copies = self.election.borrow().peers_where(|peer| peer.able != 0).and(copies);
+                let copies = self.helpers();
                 for peer in copies.seats() {
-                    if let Some(contents) = self.ask(peer, page, checksum).await {
-                        return Some(contents);
+                    let answer = self.ask(peer, Note::Fetch { page, checksum }).await;
+                    if let Some(contents) = answer.filter(|bytes| bytes.len() == PAGE_SIZE) {
+                        return Some(Page::from_slice(&contents));
                     }
                 }
                 if copies.is_empty() || ask == asks {
@@ -78,13 +82,37 @@ impl Peers for Replica {
 }
 
 impl Replica {
-    async fn ask(&self, peer: Seat, page: PageNo, checksum: u64) -> Option<Page> {
+    /// The other copies that can be asked.
+    pub(super) fn helpers(&self) -> Set {
+        let election = self.election.borrow();
+        election.peers_where(|peer| peer.able != 0).and(election.rules().copies)
+    }
+
+    /// Mends a damaged log from the other copies' logs, and recovers the copy if that was enough.
+    pub(super) async fn mend_log(&self, flushed: u64) -> Result<(), disk::Error> {
+        let fetch = async |sequence| {
+            let mut batches = Vec::new();
+            for peer in self.helpers().seats() {
+                batches.extend(self.ask(peer, Note::FetchBatches { sequence }).await.iter().flat_map(split_batches));
+            }
+            batches
+        };
+        let mended = disk::mend_log(&self.volume, flushed, fetch).await?;
+        if mended > 0 {
+            tracing::warn!("{mended} damaged batches of the log are repaired from another copy");
+            self.repairs.batches_mended.update(|count| count + mended);
+            self.set_storage(Storage::recover(&self.volume, self.config.cache_size, false).await?);
+        }
+        Ok(())
+    }
+
+    async fn ask(&self, peer: Seat, question: Note) -> Option<Bytes> {
         let (id, repairs, transport) = (self.next_id(), &self.repairs, self.transport());
         repairs.fetches.borrow_mut().insert(id, None);
         let _asking = Asking(repairs, id);
         let generation = transport.generation(peer);
-        transport.post(peer, generation, Channel::Notes, Note::Fetch { page, checksum }.encode(id)).ok()?;
-        let answer = repairs.answered.wait_for(|| repairs.fetches.borrow_mut().get_mut(&id)?.take());
+        transport.post(peer, generation, Channel::Notes, question.encode(id)).ok()?;
+        let answer = repairs.answered.wait_for(|| repairs.fetches.borrow_mut().get_mut(&id)?.take().map(Some));
         let gone = async {
             self.changed.wait_until(|| !self.is_in_touch(peer) || transport.generation(peer) != generation).await;
             None
@@ -106,9 +134,27 @@ impl Replica {
         granted
     }
 
+    fn answer(&self, peer: Seat, generation: u64, id: u64, bytes: Bytes) {
+        let _ = self.transport().post(peer, generation, Channel::Notes, Note::Fetched(bytes).encode(id));
+    }
+
+    pub(super) fn answer_batches(&self, peer: Seat, generation: u64, id: u64, sequence: u64) {
+        let search = async move |this: &Replica| {
+            this.answer(peer, generation, id, join_batches(&disk::find_batches(&this.volume, sequence).await));
+        };
+        if !self.favour(search) {
+            self.answer(peer, generation, id, Bytes::new());
+        }
+    }
+
     pub(super) fn answer_fetch(&self, peer: Seat, generation: u64, id: u64, page: PageNo, checksum: u64) {
-        let answer = move |this: &Replica, contents| {
-            let _ = this.transport().post(peer, generation, Channel::Notes, Note::Fetched(contents).encode(id));
+        let answer = move |this: &Replica, contents: Option<Page>| {
+            this.answer(
+                peer,
+                generation,
+                id,
+                contents.map(|page| Bytes::copy_from_slice(&page[..])).unwrap_or_default(),
+            );
         };
         let cached = self.store().and_then(|store| store.find_in_pool(page, checksum));
         if cached.is_some()

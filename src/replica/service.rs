@@ -33,6 +33,8 @@ pub struct Reset;
 pub trait Service {
     /// A call may be run more than once, on any primary, and must then take effect once.
     fn call<'a>(&'a self, store: &'a Store, call: &'a Call) -> LocalFuture<'a, Result<Payload, Refusal>>;
+    /// Changes can be held back when reads are not, so they are forwarded apart.
+    fn is_change(&self, record: &Bytes) -> bool;
     /// Runs while this member is primary, and is dropped when it no longer is.
     fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()>;
 }

@@ -51,6 +51,8 @@ pub struct Counters {
     pub store: disk::Counters,
     #[serde(flatten)]
     pub transport: transport::Counters,
+    /// Damaged batches of the log that were fetched from another copy and rewritten.
+    pub batches_repaired: u64,
     pub calls_forwarded: u64,
     /// Of resynchronising: pages sent and received, and batches taken from a peer other than the primary.
     pub pages_sent: u64,
@@ -148,6 +150,7 @@ impl Replica {
             counters: Counters {
                 store: store.map(|store| store.counters()).unwrap_or_default(),
                 transport: self.roster.peers().next().map(|_| self.transport().counters()).unwrap_or_default(),
+                batches_repaired: self.repairs.batches_mended.get(),
                 calls_forwarded: self.forwarding.calls_forwarded.get(),
                 pages_sent: self.feeds.pages_sent.get(),
                 pages_received: self.following.pages_received.get(),

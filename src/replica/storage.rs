@@ -9,10 +9,15 @@ pub enum Storage {
     Store(Rc<Store>),
     Journal(Rc<Journal>),
     /// Damaged or half copied. The member still votes, but its log counts for nothing.
-    Void,
+    Void {
+        /// If all that is wrong is damage in a copy's log: the batch that the log is known to have reached.
+        mendable: Option<u64>,
+    },
 }
 
 impl Storage {
+    pub const VOID: Storage = Storage::Void { mendable: None };
+
     /// Damage that peers can mend is no error in a group.
     pub async fn recover(volume: &Rc<Volume>, cache_size: u64, alone: bool) -> Result<Storage, Error> {
         let recovered = match volume.kind() {
@@ -21,11 +26,12 @@ impl Storage {
         };
         match recovered {
             Err(error @ (Error::LogDamaged { .. } | Error::Copying)) if !alone => {
-                match error {
-                    Error::Copying => tracing::warn!("this copy is incomplete, and will go on resynchronising"),
-                    _ => tracing::error!("{error}"),
-                }
-                Ok(Storage::Void)
+                let Error::LogDamaged { flushed, .. } = error else {
+                    tracing::warn!("this copy is incomplete, and will go on resynchronising");
+                    return Ok(Storage::VOID);
+                };
+                tracing::error!("{error}");
+                Ok(Storage::Void { mendable: (volume.kind() == Kind::Copy).then_some(flushed) })
             }
             other => other,
         }
@@ -35,7 +41,7 @@ impl Storage {
         match self {
             Storage::Store(store) => Some(store.log()),
             Storage::Journal(journal) => Some(journal.log()),
-            Storage::Void => None,
+            Storage::Void { .. } => None,
         }
     }
 
@@ -44,7 +50,7 @@ impl Storage {
         match self {
             Storage::Store(store) => store.log().oldest(),
             Storage::Journal(journal) => journal.base().sequence,
-            Storage::Void => 0,
+            Storage::Void { .. } => 0,
         }
     }
 
@@ -52,7 +58,7 @@ impl Storage {
         match self {
             Storage::Store(store) => store.append(batch).await,
             Storage::Journal(journal) => journal.append(batch).await,
-            Storage::Void => Err(Error::Copying),
+            Storage::Void { .. } => Err(Error::Copying),
         }
     }
 
@@ -60,7 +66,7 @@ impl Storage {
         match self {
             Storage::Store(store) => store.cut(sequence).await,
             Storage::Journal(journal) => journal.cut(sequence).await,
-            Storage::Void => Err(Error::Copying),
+            Storage::Void { .. } => Err(Error::Copying),
         }
     }
 
@@ -68,7 +74,7 @@ impl Storage {
         match self {
             Storage::Store(store) => store.close().await,
             Storage::Journal(journal) => journal.close().await,
-            Storage::Void => {}
+            Storage::Void { .. } => {}
         }
     }
 }

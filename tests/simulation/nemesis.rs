@@ -69,16 +69,15 @@ impl Nemesis {
                 2..8 => self.relent(),
                 8..11 => {
                     self.relent();
-                    self.await_rare_moment().await;
-                    self.disrupt();
+                    self.strike_at_rare_moment().await;
                 }
                 _ => {
-                    self.crowd.burst(20);
-                    self.dawdle(Duration::from_millis(4)).await;
-                    self.disrupt();
+                    self.crowd.burst(12);
+                    self.dawdle(Duration::from_millis(3)).await;
+                    self.disrupt(&self.victim());
                 }
             }
-            self.crowd.burst(self.below(30));
+            self.crowd.burst(self.below(12));
             self.dawdle(Duration::from_millis(1500)).await;
         }
     }
@@ -104,26 +103,27 @@ impl Nemesis {
         }
     }
 
-    async fn await_rare_moment(&self) {
+    async fn strike_at_rare_moment(&self) {
         let wanted = [Stage::Gather, Stage::Sync, Stage::Record][self.below(3)];
         let moment = |node: &Rc<Node>| match node.replica().map(|replica| replica.beacon()) {
             None => (node.process.borrow().is_some() && self.fate.chance(0.05)).then_some("recovery"),
             Some(beacon) if beacon.stage() == Some(wanted) && beacon.vote.service.number == 0 => Some("formation"),
             Some(beacon) if beacon.stage() == Some(wanted) => Some("an election"),
             Some(beacon) => {
-                (beacon.sound == 0 && beacon.able != 0 && self.fate.chance(0.1)).then_some("resynchronising")
+                (beacon.sound == 0 && beacon.able != 0 && self.fate.chance(0.4)).then_some("resynchronising")
             }
         };
-        for _ in 0..1500 {
-            if let Some(moment) = self.cluster.nodes.iter().find_map(moment) {
-                return info!("striking during {moment}");
+        for _ in 0..600 {
+            if let Some((node, moment)) = self.cluster.nodes.iter().find_map(|node| Some((node, moment(node)?))) {
+                info!("striking during {moment}");
+                return self.disrupt(&if self.fate.chance(0.6) { node.clone() } else { self.victim() });
             }
-            self.fate.sleep(Duration::from_micros(400)).await;
+            self.fate.sleep(Duration::from_micros(700)).await;
         }
     }
 
-    fn disrupt(&self) {
-        let (cluster, node) = (&self.cluster, self.victim());
+    fn disrupt(&self, node: &Rc<Node>) {
+        let cluster = &self.cluster;
         let (name, disk) = (&node.member.name, node.disk());
         match self.below(20) {
             0..2 => {
@@ -146,17 +146,17 @@ impl Nemesis {
             6 => {
                 info!("fault: {name} reboots at once");
                 node.cut_power();
-                cluster.start(&node);
+                cluster.start(node);
             }
             7 => {
                 info!("fault: {name} is told to stop");
-                cluster.stop(&node);
+                cluster.stop(node);
             }
             8..10 => {
                 info!("fault: {name} is paused");
                 node.set_paused(true);
             }
-            10..12 => self.disrupt_disk(&node),
+            10..12 => self.disrupt_disk(node),
             12 => {
                 info!("fault: the wall clock of {name} steps");
                 let step = self.fate.roll(|random| random.i64(-1 << 45..1 << 45));
@@ -174,7 +174,7 @@ impl Nemesis {
                     weather.straggle = straggle;
                 });
             }
-            _ => self.partition(&node),
+            _ => self.partition(node),
         }
     }
 
@@ -233,7 +233,7 @@ impl Nemesis {
         if !cluster.is_healthy() {
             return;
         }
-        match (kind, self.shelf[seat].take()) {
+        match (kind, self.shelf[seat].clone()) {
             (0..=2, Some(old)) => {
                 info!("fault: the old disk of {name} comes back");
                 node.cut_power();
@@ -244,6 +244,8 @@ impl Nemesis {
                 info!("fault: the disk of {name} is wiped");
                 self.shelf[seat] = Some(cluster.wipe(node).await);
                 cluster.start(node);
+                self.crowd.burst(12);
+                self.strike_at_rare_moment().await;
             }
             (2 | 3, _) => self.rot(node, &homes),
             _ => self.betray(node, &homes).await,

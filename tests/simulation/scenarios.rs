@@ -291,3 +291,42 @@ fn another_groups_box_is_refused_and_left_as_it_was() {
         assert_eq!(b.replica().unwrap().beacon().vote, identity);
     });
 }
+
+#[test]
+fn logs_damaged_in_different_places_on_both_copies_mend_each_other() {
+    play(Shape::default(), async |mut scene, [a, b, _]| {
+        for name in 0..30 {
+            scene.write(&name.to_string(), u64::from(name == 29)).await;
+        }
+        let start = a.replica().unwrap().store().unwrap().volume().log_blocks().start;
+        scene.cluster.nodes.iter().for_each(|node| node.cut_power());
+        (start + 5..start + 9).for_each(|block| a.disk().poke(block, echo::io::Page::zeroed()));
+        b.disk().faults(|faults| faults.unreadable.insert(start + 20));
+        scene.cluster.heal();
+        scene.verify("29", 1).await;
+        scene.cluster.await_health().await;
+        let repaired = |node: &Node| {
+            node.status().map(|status| (status.counters.batches_repaired, status.counters.pages_received))
+        };
+        assert_eq!([repaired(&a), repaired(&b)], [Some((4, 0)), Some((1, 0))]);
+        scene.end().await;
+    });
+}
+
+#[test]
+fn forwarded_reads_do_not_queue_behind_forwarded_changes_that_are_held_back() {
+    play(Shape { witness_size: Some(4 * MIB), ..Shape::default() }, async |mut scene, [_, b, _]| {
+        let (file, cluster) = (scene.write("file", 1).await, scene.cluster.clone());
+        b.cut_power();
+        let writers = cluster.fate.process("writers");
+        for number in 0..30 {
+            let mut mount = Mount::new(&cluster, 3 * number + 5);
+            mount.roams = false;
+            writers.host().detach(async move { drop(mount.call(&Write::stable(file, 0, piece("file", 0))).await) });
+        }
+        cluster.fate.sleep(Duration::from_secs(1)).await;
+        (scene.mount.member, scene.mount.roams) = (2, false);
+        assert!(!cluster.nodes[2].status().unwrap().writable);
+        soon(&cluster.fate, scene.verify("file", 1)).await.unwrap();
+    });
+}

@@ -27,7 +27,7 @@ use stream::{Receiver, Sender};
 
 /// Datagrams that the kernel takes in one call.
 const BURST_BYTES: usize = 44 * DATAGRAM_SIZE;
-const CHANNELS: usize = 4;
+const CHANNELS: usize = 5;
 
 /// Each has its own back-pressure, so that none waits behind another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,9 @@ pub enum Channel {
     Notes,
     /// Batches and pages.
     Feed,
-    Calls,
+    /// Forwarded calls of each class, and the replies to both.
+    Queries,
+    Changes,
     Replies,
 }
 
