@@ -66,11 +66,14 @@ impl Txn<'_> {
             if child.start >= self.state.pages {
                 break;
             }
-            let free = child.capacity(self.state.pages).saturating_sub(summary.used);
+            let (capacity, usage) = (child.capacity(self.state.pages), summary.usage);
+            let free = capacity.saturating_sub(usage.pages);
+            let unsuited = u64::from(if room > map::ROOMY { usage.occupied } else { usage.crowded });
             let found = match child.level {
                 _ if free < room => None,
                 LEAF_LEVEL if unlogged && free < room + self.state.quarantine.mask(child.start).count() => None,
                 LEAF_LEVEL => Some(child),
+                _ if unlogged && unsuited >= capacity.div_ceil(LEAF_SPAN) => None,
                 _ => self.leaf_with_room(child, from, room, unlogged)?,
             };
             if found.is_some() {
@@ -121,7 +124,7 @@ impl Txn<'_> {
                 if needed == 0 {
                     return Ok(Some(extents));
                 }
-                let room = if choosy { run_min } else { LEAF_SPAN / 8 };
+                let room = if choosy { run_min } else { map::ROOMY };
                 let Some(leaf) = self.leaf_with_room(Node::ROOT, from, room, true)? else { break };
                 for run in self.free_runs(leaf, 0, &extents)? {
                     if needed > 0 && run.count >= run_min.min(needed) {

@@ -1,12 +1,11 @@
 //! The follower's side of a store: taking another member's batches into the log, and committed ones into the pool.
 
-use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use super::batch::Record;
-use super::map::Node;
 use super::store::State;
-use super::{Batch, Error, Hold, PageNo, Store, checksum, frame};
+use super::{Batch, Error, Hold, PageNo, Store, frame};
 use crate::io::{HashSet, Page};
 
 /// A follower takes nothing more while this many committed batches, or this many bytes of them, wait to be applied.
@@ -66,17 +65,25 @@ impl Store {
         }
     }
 
-    /// A page that cannot be loaded is skipped. It then fails verification like any other damage, until it is
-    /// fetched from a peer or the primary logs it whole.
+    /// A page that cannot be verified is redone as a suspect, until it is fetched from a peer or the primary logs it whole.
     pub(super) async fn apply_next(&self) {
         let sequence = self.applied() + 1;
         let batch = self.log.batch(sequence).expect("held until applied");
         let bases = self.missing_bases(&batch);
         // Every ancestor of a base is a base too, so this skips all that is under a lost page.
         let lost = bases.iter().copied().filter(|page| self.state.borrow().lost.contains(page)).collect();
-        let _pins = self.load_around(bases, lost).await;
+        let loaded = self.load_around(bases.clone(), lost).await;
+        // The cleaner may write a suspect home and forget it while the others are being read.
+        let unverified = bases.into_iter().filter(|page| loaded.unavailable.contains(page));
+        let mut suspects: BTreeMap<_, _> =
+            unverified.map(|page| (page, self.state.borrow().suspects.get(&page).cloned())).collect();
+        let unread = suspects.iter().filter(|(_, contents)| contents.is_none()).map(|(page, _)| *page).collect();
+        self.read_bases(unread, |page, home| drop(suspects.insert(page, Some(home)))).await;
 
         let state = &mut *self.state.borrow_mut();
+        for (page, contents) in suspects.into_iter().filter(|(page, _)| !state.pool.contains(*page)) {
+            state.suspects.insert(page, contents.unwrap_or_else(Page::zeroed));
+        }
         let mut changed = Vec::new();
         for (extent, data) in batch.data_runs() {
             extent.pages().zip(data).for_each(|(page, contents)| state.pool.insert(page, contents.clone(), sequence));
@@ -90,7 +97,7 @@ impl Store {
                     changed.push(page);
                 }
                 Record::Bytes { page, offset, bytes } => {
-                    if let Some(contents) = state.pool.change(page, sequence) {
+                    if let Some(contents) = state.pool.change(page, sequence).or(state.suspects.get_mut(&page)) {
                         contents.bytes_mut()[offset..][..bytes.len()].copy_from_slice(bytes);
                     }
                     changed.push(page);
@@ -122,31 +129,12 @@ impl Store {
 }
 
 impl State {
-    /// Checks redone pages against the map, from the root down, and drops those that are wrong. A page whose parent is
-    /// lost cannot be checked; it is kept only if it was redone from a base that had been verified.
-    pub(super) fn verify_redone(&mut self, mut pages: Vec<PageNo>, bases_verified: bool) {
-        pages.sort_by_key(|page| Reverse(Node::of(*page).level));
-        for page in pages {
-            let sound = self.pool.peek(page).is_some_and(|frame| match self.entry(Node::of(page)) {
-                Some(entry) => entry.checksum == checksum(&frame.contents[..]),
-                None => bases_verified,
-            });
-            if sound {
-                self.regain(page);
-                continue;
-            }
-            self.pool.remove(page);
-            if self.lose(page) {
-                tracing::error!("page {page} is damaged: the log's changes to it do not give its checksum");
-            }
-        }
-    }
-
     /// Whatever a freed page held, dirty or damaged, no longer matters.
     pub(super) fn forget(&mut self, extent: super::Extent) {
         for page in extent.pages() {
             self.pool.remove(page);
             self.lost.remove(&page);
+            self.suspects.remove(&page);
         }
         self.quarantine.add(extent);
     }

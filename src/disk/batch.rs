@@ -174,6 +174,11 @@ impl Batch {
         self.bytes.len() + self.data.len() * PAGE_SIZE + 256
     }
 
+    /// About how many pages it changes.
+    pub fn weight(&self) -> u64 {
+        (self.records().count() + self.data.len()) as u64
+    }
+
     pub(super) fn records(&self) -> impl Iterator<Item = Record<'_>> {
         let mut input = &self.bytes[HEADER_SIZE..];
         std::iter::from_fn(move || Record::split(&mut input, self.header.position.pages))

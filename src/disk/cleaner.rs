@@ -37,7 +37,12 @@ pub(super) struct Cleaning {
 impl State {
     /// Pages changed since the checkpoint.
     pub(super) fn dirty(&self) -> usize {
-        self.pool.dirtied() + self.cleaning.images
+        self.uncleaned() + self.cleaning.images
+    }
+
+    /// Pages that the next checkpoint will write.
+    fn uncleaned(&self) -> usize {
+        self.pool.dirtied() + self.suspects.len()
     }
 }
 
@@ -79,7 +84,7 @@ impl Store {
 
     fn has_work(&self) -> bool {
         let state = self.state.borrow();
-        state.pool.dirtied() > 0
+        state.uncleaned() > 0
             || self.applied() > self.log.checkpoint()
             || state.cleaning.rounds_wanted > state.cleaning.rounds_begun
     }
@@ -87,7 +92,7 @@ impl Store {
     fn is_pressed(&self) -> bool {
         let state = self.state.borrow();
         let free = map::data_pages(state.pages).saturating_sub(state.used.unwrap_or(0));
-        state.pool.dirtied() * 2 >= self.dirty_max
+        state.uncleaned() * 2 >= self.dirty_max
             || (state.applied.block - self.volume.superblock().checkpoint.block) * 2
                 >= self.volume.superblock().log_blocks
             || state.quarantine.open_pages() > (free / 4).max(map::LEAF_SPAN)
@@ -118,7 +123,9 @@ impl Store {
         self.seal();
         let (mark, images) = {
             let state = &mut *self.state.borrow_mut();
-            let images = state.pool.take_dirty();
+            let mut images = state.pool.take_dirty();
+            images.extend(state.suspects.clone());
+            images.sort_by_key(|(page, _)| *page);
             state.cleaning.images = images.len();
             state.cleaning.space_wanted = false;
             state.cleaning.rounds_begun += 1;
@@ -136,6 +143,11 @@ impl Store {
         self.volume.update(|block| block.checkpoint = mark).await?;
 
         let state = &mut *self.state.borrow_mut();
+        for (page, image) in &images {
+            if state.suspects.get(page).is_some_and(|suspect| **suspect == **image) {
+                state.suspects.remove(page);
+            }
+        }
         state.cleaning.images = 0;
         state.cleaning.log_full.set(false);
         let peers = if state.tenure.is_some() { state.cleaning.peers } else { u64::MAX };

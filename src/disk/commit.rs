@@ -89,7 +89,7 @@ impl Store {
         let mut state = self.state.borrow_mut();
         if state.used.is_none() && !unavailable.contains(&map::ROOT) {
             let Some(root) = state.pool.peek(map::ROOT) else { return Step::Load(vec![map::ROOT]) };
-            state.used = Some(Node::ROOT.used(&root.contents));
+            state.used = Some(Node::ROOT.usage(&root.contents).pages);
         }
         let mut txn = Txn {
             store: self,
@@ -272,7 +272,7 @@ impl State {
                 self.regain(page);
             }
             if node.level == LEAF_LEVEL {
-                self.count_used(node, node.used(&overlaid.contents));
+                self.count_used(node, node.usage(&overlaid.contents));
             }
             self.pool.insert_dirty(page, overlaid.contents, sequence);
         }
@@ -281,12 +281,12 @@ impl State {
         self.counters.transactions += 1;
     }
 
-    fn count_used(&mut self, leaf: Node, used: u64) {
+    fn count_used(&mut self, leaf: Node, usage: map::Usage) {
         let parent = leaf.parent().expect("a leaf is not the root");
-        let before = map::branch(self.change(parent))[leaf.slot()].used;
+        let before = map::branch(self.change(parent))[leaf.slot()].usage;
         for (child, parent) in [leaf].into_iter().chain(leaf.ancestors()).zip(leaf.ancestors()) {
-            let count = &mut map::branch_mut(self.change(parent).bytes_mut())[child.slot()].used;
-            *count = *count + used - before;
+            let count = &mut map::branch_mut(self.change(parent).bytes_mut())[child.slot()].usage;
+            *count = count.replacing(before, usage);
         }
     }
 }

@@ -6,10 +6,34 @@
 
 use std::rc::Rc;
 
-use super::map::Node;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::map::{self, Node};
 use super::scan::Scanned;
 use super::{Abort, Error, Extent, Failure, PageNo, Position, Store, Volume};
 use crate::io::Page;
+
+/// Which pages of a copy are right: `0` through, `8` cursor, `16` through_below.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Copied {
+    /// Every page that the group has not changed since this batch.
+    pub through: u64,
+    /// And below this address, where an unfinished round has been, every page unchanged since that round began.
+    pub cursor: u64,
+    pub through_below: u64,
+}
+
+impl Copied {
+    pub fn through(sequence: u64) -> Copied {
+        Copied { through: sequence, cursor: 0, through_below: 0 }
+    }
+
+    /// The batch since which a page, and all under it, must be unchanged to be right.
+    pub(super) fn since(&self, node: Node) -> u64 {
+        if node.start + map::span(node.level) <= self.cursor { self.through_below } else { self.through }
+    }
+}
 
 /// Limits how many pages transactions may change, until it is dropped.
 pub struct Ration<'a>(&'a Store);
@@ -64,6 +88,11 @@ impl Store {
         .await
     }
 
+    /// Whether the page is known to be damaged.
+    pub fn is_lost(&self, page: PageNo) -> bool {
+        self.state.borrow().lost.contains(&page)
+    }
+
     pub fn pages(&self) -> u64 {
         self.state.borrow().pages
     }
@@ -75,10 +104,9 @@ pub struct Receiver {
 }
 
 impl Volume {
-    /// Every page here that the group has not changed since this batch is right.
-    pub fn copied_through(&self) -> u64 {
+    pub fn copied(&self) -> Copied {
         let block = self.superblock();
-        if block.copying == 0 { block.checkpoint.position.sequence } else { block.copied_through }
+        if block.copying == 0 { Copied::through(block.checkpoint.position.sequence) } else { block.copied }
     }
 }
 
@@ -86,8 +114,8 @@ impl Receiver {
     /// Voids the log. Until [`Receiver::finish`] the volume cannot be recovered, only copied to again.
     pub async fn begin(volume: Rc<Volume>, pages: u64) -> Result<Receiver, Error> {
         volume.make_room(pages).await?;
-        let through = volume.copied_through();
-        volume.update(|block| (block.copying, block.copied_through) = (1, through)).await?;
+        let copied = volume.copied();
+        volume.update(|block| (block.copying, block.copied) = (1, copied)).await?;
         Ok(Receiver { volume })
     }
 
@@ -97,10 +125,10 @@ impl Receiver {
         self.volume.write_homes(&images).await
     }
 
-    /// A round that began at `sequence` is complete, so an interrupted copy can resume from it.
-    pub async fn end_round(&self, sequence: u64) -> Result<(), Error> {
+    /// Records what has been written, so that an interrupted copy resumes from there.
+    pub async fn mark(&self, copied: Copied) -> Result<(), Error> {
         self.volume.flush().await?;
-        self.volume.update(|block| block.copied_through = sequence).await
+        self.volume.update(|block| block.copied = copied).await
     }
 
     /// The homes now hold the box as of `position`.

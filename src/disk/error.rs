@@ -32,6 +32,11 @@ pub enum Error {
         /// The log is known to have reached this batch.
         flushed: u64,
     },
+    #[error(
+        "the disk cannot read the 4 KiB block {block}, which recovery needs. Nothing was changed: restart once it can. \
+         If it never will, overwrite that block with zeros, which gives up the page in it, or restore a backup"
+    )]
+    Unreadable { block: u64 },
     #[error("this copy is incomplete: it was being resynchronised. Start it with its group to let that finish")]
     Copying,
     #[error("this is a witness's file, which holds no copy of the box")]

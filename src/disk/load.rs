@@ -100,6 +100,9 @@ impl Store {
         let runs = Extent::runs(claim.pages.iter().map(|(page, _)| *page));
         let mut expected = claim.pages.iter();
         let mut damaged = Vec::new();
+        // A suspect is newer than its home, and the cleaner may forget it while that is being read.
+        let suspect = |(page, _): &(PageNo, Entry)| Some((*page, self.state.borrow().suspects.get(page)?.clone()));
+        let mut suspects: HashMap<_, _> = claim.pages.iter().filter_map(suspect).collect();
         let admit = |page, contents: Option<Page>| {
             let (_, entry) = *expected.next().expect("one for each page");
             let mut state = self.state.borrow_mut();
@@ -108,10 +111,15 @@ impl Store {
             if state.pool.contains(page) || state.entry(Node::of(page)) != Some(entry) {
                 return;
             }
-            match contents.filter(|contents| checksum(&contents[..]) == entry.checksum) {
+            let suspect = suspects.remove(&page).or_else(|| state.suspects.get(&page).cloned());
+            let redone = suspect.is_some();
+            match suspect.or(contents).filter(|contents| checksum(&contents[..]) == entry.checksum) {
                 Some(contents) => {
                     loaded.pins.insert(page, contents.clone());
                     state.pool.insert(page, contents, 0);
+                    if redone {
+                        state.pool.change(page, 0);
+                    }
                     state.regain(page);
                 }
                 None => damaged.push((page, entry)),
@@ -124,13 +132,13 @@ impl Store {
     /// A repaired page is dirty, so the cleaner rewrites its home in order with all other writes.
     async fn repair(&self, damaged: Vec<(PageNo, Entry)>, loaded: &mut Loaded) {
         let peers = self.peers.borrow().as_ref().and_then(|peers| peers.upgrade());
-        let fetch = |(page, entry): &(PageNo, Entry)| Some(peers.clone()?.fetch(*page, entry.checksum));
-        let fetches: Vec<_> = damaged.iter().map(fetch).collect();
-        for ((page, entry), fetch) in damaged.into_iter().zip(fetches) {
-            let fetched = match fetch {
-                Some(fetch) => fetch.await.filter(|contents| checksum(&contents[..]) == entry.checksum),
-                None => None,
-            };
+        let mut fetched = match peers.filter(|_| !damaged.is_empty()) {
+            Some(peers) => peers.fetch(damaged.iter().map(|(page, entry)| (*page, entry.checksum)).collect()).await,
+            None => Vec::new(),
+        }
+        .into_iter();
+        for (page, entry) in damaged {
+            let fetched = fetched.next().flatten().filter(|contents| checksum(&contents[..]) == entry.checksum);
             let mut state = self.state.borrow_mut();
             if state.pool.contains(page) || state.entry(Node::of(page)) != Some(entry) {
                 continue;
@@ -161,13 +169,15 @@ impl Store {
     pub async fn heal(&self, pages: Vec<PageNo>) -> Vec<PageNo> {
         let loaded = self.load(pages.clone()).await;
         let (still_lost, sound): (Vec<_>, _) = pages.into_iter().partition(|page| loaded.unavailable.contains(page));
-        sound.into_iter().for_each(|page| self.state.borrow_mut().regain(page));
+        // What has been loaded is no longer lost. The rest are free.
+        sound.iter().for_each(|page| _ = self.state.borrow_mut().lost.remove(page));
         still_lost
     }
 
     /// The page from the pool, if it has this checksum.
     pub fn find_in_pool(&self, page: PageNo, expected: u64) -> Option<Page> {
-        let contents = self.state.borrow().pool.peek(page)?.contents.clone();
+        let state = self.state.borrow();
+        let contents = state.pool.peek(page).map(|frame| &frame.contents).or(state.suspects.get(&page))?.clone();
         (checksum(&contents[..]) == expected).then_some(contents)
     }
 }

@@ -231,6 +231,7 @@ impl Log {
             let floor = if batch.data().is_empty() { 0 } else { batch.header.floor };
             assert!(floor <= superblock.checkpoint.position.sequence, "pages would be reused too early");
         }
+        self.volume.log_just_cut.set(false);
         tail.entries.push_back(Entry { offset: offset + batch.size() as u64, batch, block });
         self.volume.changed.notify();
     }
@@ -244,6 +245,7 @@ impl Log {
             tail.entries.truncate((sequence - tail.origin.0.position.sequence) as usize);
             tail.stable = tail.stable.min(sequence);
         }
+        self.volume.log_just_cut.set(true);
         self.volume.update(|block| block.end_log_at(self.head())).await
     }
 

@@ -41,13 +41,36 @@ pub struct Entry {
     pub stamp: u64,
 }
 
-/// A branch is 128 of these: `0..16` entry, `16..24` allocated data pages below, `24..32` reserved.
+/// What is allocated under a map page: `0..8` pages, `8..12` occupied, `12..16` crowded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Usage {
+    pub pages: u64,
+    /// Leaves with any page allocated, and leaves with fewer than [`ROOMY`] free. With these, a search for a long run
+    /// passes over the parts of an aged box that have only crumbs.
+    pub occupied: u32,
+    pub crowded: u32,
+}
+
+pub const ROOMY: u64 = 32;
+
+impl Usage {
+    /// With one part of it changed from `old` to `new`.
+    pub fn replacing(self, old: Usage, new: Usage) -> Usage {
+        Usage {
+            pages: self.pages.wrapping_add(new.pages).wrapping_sub(old.pages),
+            occupied: self.occupied.wrapping_add(new.occupied).wrapping_sub(old.occupied),
+            crowded: self.crowded.wrapping_add(new.crowded).wrapping_sub(old.crowded),
+        }
+    }
+}
+
+/// A branch is 128 of these: `0..16` entry, `16..32` usage.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Child {
     pub entry: Entry,
-    pub used: u64,
-    reserved: u64,
+    pub usage: Usage,
 }
 
 pub fn leaf(page: &PageBytes) -> &[Entry] {
@@ -152,12 +175,15 @@ impl Node {
         }
     }
 
-    /// The allocated data pages under this map page, by its own contents.
-    pub fn used(self, contents: &PageBytes) -> u64 {
-        match self.level {
-            LEAF_LEVEL => leaf(contents).iter().filter(|entry| entry.stamp != 0).count() as u64,
-            _ => branch(contents).iter().map(|child| child.used).sum(),
+    /// By this map page's own contents.
+    pub fn usage(self, contents: &PageBytes) -> Usage {
+        if self.level != LEAF_LEVEL {
+            return branch(contents)
+                .iter()
+                .fold(Usage::default(), |sum, child| sum.replacing(Usage::default(), child.usage));
         }
+        let pages = leaf(contents).iter().filter(|entry| entry.stamp != 0).count() as u64;
+        Usage { pages, occupied: (pages > 0).into(), crowded: (pages + ROOMY > LEAF_SPAN).into() }
     }
 }
 

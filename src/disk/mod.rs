@@ -31,6 +31,7 @@ mod replay;
 mod scan;
 mod store;
 mod superblock;
+mod suspect;
 pub mod testing;
 #[cfg(test)]
 mod tests;
@@ -41,7 +42,7 @@ mod walk;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 pub use batch::{Batch, Position};
-pub use copy::{Ration, Receiver};
+pub use copy::{Copied, Ration, Receiver};
 pub use error::{Abort, Error, Failure};
 pub use journal::{Journal, JournalReader};
 pub use log::{Hold, Log, UNCOMMITTED_MAX};

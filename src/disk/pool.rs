@@ -20,9 +20,34 @@ pub struct Frame {
     uses: u8,
 }
 
+/// From page to slot. It is many small tables, because rehashing one large one would outlast a lease.
+struct Index(Vec<HashMap<PageNo, u32>>);
+
+impl Default for Index {
+    fn default() -> Index {
+        Index(vec![HashMap::default(); Index::SHARDS])
+    }
+}
+
+impl Index {
+    const SHARDS: usize = 251;
+
+    fn get(&self, page: PageNo) -> Option<usize> {
+        self.0[page.0 as usize % Index::SHARDS].get(&page).map(|slot| *slot as usize)
+    }
+
+    fn insert(&mut self, page: PageNo, slot: usize) {
+        self.0[page.0 as usize % Index::SHARDS].insert(page, slot as u32);
+    }
+
+    fn remove(&mut self, page: PageNo) -> Option<usize> {
+        self.0[page.0 as usize % Index::SHARDS].remove(&page).map(|slot| slot as usize)
+    }
+}
+
 pub struct Pool {
     frames: Vec<Frame>,
-    index: HashMap<PageNo, u32>,
+    index: Index,
     hand: usize,
     capacity: usize,
     /// Every dirty page, and some that have been removed since.
@@ -31,28 +56,28 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(capacity: usize) -> Pool {
-        Pool { frames: Vec::new(), index: HashMap::default(), hand: 0, capacity, dirtied: Vec::new() }
+        Pool { frames: Vec::new(), index: Index::default(), hand: 0, capacity, dirtied: Vec::new() }
     }
 
     pub fn contains(&self, page: PageNo) -> bool {
-        self.index.contains_key(&page)
+        self.index.get(page).is_some()
     }
 
     /// Looks without counting a use.
     pub fn peek(&self, page: PageNo) -> Option<&Frame> {
-        self.index.get(&page).map(|slot| &self.frames[*slot as usize])
+        self.index.get(page).map(|slot| &self.frames[slot])
     }
 
     pub fn get(&mut self, page: PageNo) -> Option<&Frame> {
-        let frame = &mut self.frames[*self.index.get(&page)? as usize];
+        let frame = &mut self.frames[self.index.get(page)?];
         frame.uses = USES_MAX.min(frame.uses + 1);
         Some(frame)
     }
 
     /// Adds or replaces a page whose home holds these contents, or will before anyone lets go of them.
     pub fn insert(&mut self, page: PageNo, contents: Page, sequence: u64) {
-        if let Some(slot) = self.index.get(&page) {
-            let frame = &mut self.frames[*slot as usize];
+        if let Some(slot) = self.index.get(page) {
+            let frame = &mut self.frames[slot];
             (frame.contents, frame.sequence) = (contents, sequence);
             return;
         }
@@ -63,9 +88,9 @@ impl Pool {
             self.remove(self.frames[slot].page);
         }
         let slot = if self.frames.len() >= self.capacity { self.victim() } else { None };
-        self.index.insert(page, slot.unwrap_or(self.frames.len()) as u32);
+        self.index.insert(page, slot.unwrap_or(self.frames.len()));
         match slot {
-            Some(slot) => drop(self.index.remove(&std::mem::replace(&mut self.frames[slot], frame).page)),
+            Some(slot) => _ = self.index.remove(std::mem::replace(&mut self.frames[slot], frame).page),
             None => self.frames.push(frame),
         }
     }
@@ -84,7 +109,7 @@ impl Pool {
 
     /// Marks a page dirty and gives it for changing, if it is here.
     pub fn change(&mut self, page: PageNo, sequence: u64) -> Option<&mut Page> {
-        let frame = &mut self.frames[*self.index.get(&page)? as usize];
+        let frame = &mut self.frames[self.index.get(page)?];
         if !std::mem::replace(&mut frame.dirty, true) {
             self.dirtied.push(page);
         }
@@ -98,11 +123,19 @@ impl Pool {
     }
 
     pub fn remove(&mut self, page: PageNo) {
-        let Some(slot) = self.index.remove(&page) else { return };
-        self.frames.swap_remove(slot as usize);
-        if let Some(moved) = self.frames.get(slot as usize) {
+        let Some(slot) = self.index.remove(page) else { return };
+        self.frames.swap_remove(slot);
+        if let Some(moved) = self.frames.get(slot) {
             self.index.insert(moved.page, slot);
         }
+    }
+
+    /// Drops some pages, dirty or not, of a pool that is no longer wanted. Returns whether any are left.
+    pub fn shed(&mut self) -> bool {
+        for frame in self.frames.drain(self.frames.len().saturating_sub(SWEEP_MAX * 4)..) {
+            self.index.remove(frame.page);
+        }
+        !self.frames.is_empty()
     }
 
     /// No fewer than there are dirty pages.
@@ -115,7 +148,7 @@ impl Pool {
         let mut pages = std::mem::take(&mut self.dirtied);
         pages.sort_unstable();
         let image = |page| {
-            let frame = &mut self.frames[*self.index.get(&page)? as usize];
+            let frame = &mut self.frames[self.index.get(page)?];
             std::mem::take(&mut frame.dirty).then(|| (page, frame.contents.clone()))
         };
         pages.into_iter().filter_map(image).collect()

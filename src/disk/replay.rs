@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use super::batch::{Record, WORD};
 use super::quarantine::Quarantine;
-use super::{Batch, Extent, PageNo, Store};
+use super::{Batch, PageNo, Store};
 use crate::io::{PAGE_SIZE, Page};
 
 const WORDS: usize = PAGE_SIZE / WORD;
@@ -52,19 +52,20 @@ impl Replay {
         }
     }
 
-    /// Puts the replayed pages in the pool of a store that shows the last batch added.
-    pub async fn install(mut self, store: &Store) {
+    /// Puts the replayed pages in the pool of a store that shows the last batch added. Returns one whose home
+    /// could not be read, if there was any.
+    pub async fn install(mut self, store: &Store) -> Option<PageNo> {
         let partial = self.patches.iter().filter(|(_, patch)| patch.known != [u64::MAX; _]);
-        let runs = Extent::runs(partial.map(|(page, _)| *page));
-        let fill = |page, home: Option<Page>| {
-            let (Some(patch), Some(home)) = (self.patches.get_mut(&page), home) else { return };
+        let partial = partial.map(|(page, _)| *page).collect();
+        let fill = |page, home: Page| {
+            let patch = self.patches.get_mut(&page).expect("read for its patch");
             let words = patch.contents.bytes_mut().as_chunks_mut::<WORD>().0.iter_mut().zip(home.as_chunks().0);
             for (_, (new, old)) in words.enumerate().filter(|(word, _)| patch.known[word / 64] >> (word % 64) & 1 == 0)
             {
                 *new = *old;
             }
         };
-        store.volume.read_homes(&runs, fill).await;
+        let unreadable = store.read_bases(partial, fill).await;
 
         let mut state = store.state.borrow_mut();
         let pages = self.patches.keys().copied().collect();
@@ -74,5 +75,6 @@ impl Replay {
         state.verify_redone(pages, false);
         state.quarantine = self.freed.with_floor(store.log.checkpoint());
         state.counters.batches_replayed = self.batches;
+        unreadable.first().copied()
     }
 }

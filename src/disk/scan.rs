@@ -52,7 +52,8 @@ pub async fn scan(volume: &Rc<Volume>, mut settle: impl FnMut(&Batch)) -> Result
             settled = Mark { position: batch.position(), block };
         }
     };
-    let mut reader = Reader::new(volume.clone(), head.block, limit.min(head.block + SEARCH_BLOCKS_MAX));
+    let search = if volume.log_just_cut.get() { 0 } else { SEARCH_BLOCKS_MAX };
+    let mut reader = Reader::new(volume.clone(), head.block, limit.min(head.block + search));
     for block in head.block..reader.limit {
         if let Ok(header) = reader.header(block).await
             && header.generation == superblock.generation

@@ -4,7 +4,7 @@
 //! applies only what is committed; a primary runs ahead, and its replies wait instead.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::{Rc, Weak};
 
 use super::cleaner::Cleaning;
@@ -27,8 +27,8 @@ const OFFLINE_CACHE_SIZE: u64 = 128 << 20;
 
 /// The other copies of the box.
 pub trait Peers {
-    /// The page with this checksum, if a peer has it. Bounded in time.
-    fn fetch(self: Rc<Self>, page: PageNo, checksum: u64) -> LocalFuture<'static, Option<Page>>;
+    /// For each page and checksum, that page, if a peer has it. Bounded in time.
+    fn fetch(&self, wanted: Vec<(PageNo, u64)>) -> LocalFuture<'_, Vec<Option<Page>>>;
 }
 
 /// Totals since the store was recovered.
@@ -71,6 +71,8 @@ pub(super) struct State {
     pub loading: HashSet<PageNo>,
     /// Pages known to be damaged.
     pub lost: BTreeSet<PageNo>,
+    /// Redone pages that are not verified, and so not in the pool, until their homes have them.
+    pub suspects: BTreeMap<PageNo, Page>,
     pub counters: Counters,
     /// The size of the box, which the next batch will state.
     pub pages: u64,
@@ -94,8 +96,9 @@ impl State {
         news
     }
 
-    /// The page is sound again, or free.
+    /// The page is in the pool and sound, or free.
     pub fn regain(&mut self, page: PageNo) {
+        self.suspects.remove(&page);
         self.counters.pages_repaired += u64::from(self.lost.remove(&page));
     }
 }
@@ -118,13 +121,17 @@ pub struct Store {
 
 impl Store {
     /// Replays the log and starts following. `cache_size` covers the pool, its index and the cleaner's images.
-    pub async fn recover(volume: Rc<Volume>, cache_size: u64) -> Result<Rc<Store>, Error> {
-        Store::replay(volume, cache_size).await?.start().await
+    /// A copy that is `alone` has nobody to repair it, so it stops rather than redo a page that it cannot read.
+    pub async fn recover(volume: Rc<Volume>, cache_size: u64, alone: bool) -> Result<Rc<Store>, Error> {
+        match Store::replay(volume.clone(), cache_size).await? {
+            (_, Some(page)) if alone => Err(Error::Unreadable { block: volume.home(page) }),
+            (store, _) => store.start().await,
+        }
     }
 
     /// The box with all of its log applied, for reading. Nothing is written.
     pub async fn open_read_only(host: Host, device: Rc<dyn Device>) -> Result<Rc<Store>, Error> {
-        let store = Store::replay(Volume::open(host, device).await?, OFFLINE_CACHE_SIZE).await?;
+        let (store, _) = Store::replay(Volume::open(host, device).await?, OFFLINE_CACHE_SIZE).await?;
         let head = store.log.head();
         store.log.commit(head.sequence);
         while store.applied() < head.sequence {
@@ -135,7 +142,8 @@ impl Store {
         Ok(store)
     }
 
-    async fn replay(volume: Rc<Volume>, cache_size: u64) -> Result<Rc<Store>, Error> {
+    /// Also gives a page whose home could not be read, if there was one.
+    async fn replay(volume: Rc<Volume>, cache_size: u64) -> Result<(Rc<Store>, Option<PageNo>), Error> {
         match (volume.kind(), volume.superblock().copying) {
             (Kind::Witness, _) => return Err(Error::Witness),
             (Kind::Copy, 1..) => return Err(Error::Copying),
@@ -144,8 +152,8 @@ impl Store {
         let mut replay = Replay::default();
         let scanned = scan(&volume, |batch| replay.add(batch)).await?;
         let store = Store::new(volume, scanned, cache_size);
-        replay.install(&store).await;
-        Ok(store)
+        let unreadable = replay.install(&store).await;
+        Ok((store, unreadable))
     }
 
     pub(super) fn new(volume: Rc<Volume>, scanned: Scanned, cache_size: u64) -> Rc<Store> {
@@ -165,6 +173,7 @@ impl Store {
             ration: None,
             loading: HashSet::default(),
             lost: BTreeSet::new(),
+            suspects: BTreeMap::new(),
             counters: Counters::default(),
             used: None,
             // A box that has no batch yet takes its size from its first primary's file.
@@ -214,7 +223,9 @@ impl Store {
         self.volume.changed.notify();
         self.log.close().await;
         self.volume.changed.wait_until(|| self.tasks.get() == 0).await;
-        self.state.borrow_mut().pool = Pool::new(1);
+        while self.state.borrow_mut().pool.shed() {
+            self.host().yield_now().await;
+        }
     }
 
     /// Starts answering as primary of `epoch`, without a lease as yet. The whole log is committed and applied.
@@ -272,6 +283,14 @@ impl Store {
     /// The pages that are known to be damaged and not yet repaired, in ascending order, from `from` on.
     pub fn lost_pages(&self, from: PageNo, most: usize) -> Vec<PageNo> {
         self.state.borrow().lost.range(from..).take(most).copied().collect()
+    }
+
+    /// Notes pages that are known not to be right, so that they are healed.
+    pub fn mark_lost(&self, pages: &[PageNo]) {
+        let state = &mut *self.state.borrow_mut();
+        for page in pages.iter().filter(|page| Node::at(**page, state.pages).is_some()).collect::<Vec<_>>() {
+            state.lose(*page);
+        }
     }
 
     pub fn lost_count(&self) -> usize {

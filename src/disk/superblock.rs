@@ -5,7 +5,7 @@
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{Error, Kind, Position, checksum, map};
+use super::{Copied, Error, Kind, Position, checksum, map};
 use crate::io::{PAGE_SIZE, Page};
 
 pub const FORMAT_VERSION: u32 = 1;
@@ -27,8 +27,8 @@ pub struct Mark {
 ///   0 magic               48 incarnation     96 checkpoint (48)   232 generation
 ///   8 checksum            56 log_start      144 stable (40)       240 generation_from
 ///  16 version, kind       64 log_blocks     184 base (40)         248 copying
-///  24 features_required   72 home_start     224 committed         256 copied_through
-///  32 features_optional   80 pages                                264 reserved
+///  24 features_required   72 home_start     224 committed         256 copied (24)
+///  32 features_optional   80 pages                                280 reserved
 ///  40 sequence            88 secret                              1024 vote
 /// ```
 /// The first 20 bytes mean the same in every format.
@@ -70,14 +70,13 @@ pub struct Superblock {
     pub generation_from: u64,
     /// Not zero while pages are being copied in: the log and the checkpoint are then void.
     pub copying: u64,
-    /// While copying, every page that has not changed since this batch is right.
-    pub copied_through: u64,
-    pub reserved: [u64; 95],
+    pub copied: Copied,
+    pub reserved: [u64; 93],
     /// The replication layer's.
     pub vote: [u8; VOTE_SIZE],
 }
 
-const _: () = assert!(size_of::<Superblock>() == PAGE_SIZE && std::mem::offset_of!(Superblock, reserved) == 264);
+const _: () = assert!(size_of::<Superblock>() == PAGE_SIZE && std::mem::offset_of!(Superblock, reserved) == 280);
 
 impl Superblock {
     pub fn kind(&self) -> Kind {

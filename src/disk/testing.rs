@@ -62,7 +62,7 @@ impl Rig {
             format(&host, &*device, Kind::Copy, self.sizes).await?;
         }
         let volume = Volume::open(host.clone(), device).await?;
-        let store = Store::recover(volume.clone(), self.sizes.cache_size).await?;
+        let store = Store::recover(volume.clone(), self.sizes.cache_size, true).await?;
         let head = store.log().head();
         store.commit(head.sequence);
         volume.changed.wait_until(|| store.applied() == head.sequence).await;

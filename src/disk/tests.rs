@@ -263,3 +263,20 @@ fn every_page_of_a_box_can_be_allocated_and_no_more() {
         assert_eq!(store.transact(swap).await, Ok(PageNo(700)));
     });
 }
+
+#[test]
+fn a_lone_box_stops_rather_than_redo_a_page_that_the_disk_will_not_read() {
+    simulate(10, SMALL, async |rig| {
+        let store = rig.boot().await.unwrap();
+        let page = put(&store, 1).await;
+        store.checkpoint().await;
+        for value in 2..5 {
+            store.transact(|txn| txn.write(page).map(|contents| contents[0] = value)).await.unwrap();
+        }
+        let block = store.volume().home(ROOT);
+        rig.disk.faults(|faults| faults.unreadable.insert(block));
+        assert!(matches!(rig.boot().await.err(), Some(Error::Unreadable { block: named }) if named == block));
+        rig.disk.faults(|faults| faults.unreadable.clear());
+        assert_eq!(get(&rig.boot().await.unwrap(), page).await, Ok(4));
+    });
+}

@@ -114,6 +114,8 @@ pub struct Volume {
     first_pair: usize,
     damaged_superblocks: usize,
     updating: Cell<bool>,
+    /// This process has cut the log and written nothing since, so there is nothing to look for past its end.
+    pub(super) log_just_cut: Cell<bool>,
     failure: RefCell<Option<Error>>,
     /// When each operation in flight began.
     in_flight: RefCell<BTreeMap<u64, Instant>>,
@@ -156,6 +158,7 @@ impl Volume {
             first_pair: 1 - pair,
             damaged_superblocks,
             updating: Cell::new(false),
+            log_just_cut: Cell::new(false),
             failure: RefCell::new(None),
             in_flight: RefCell::default(),
             operations: Cell::new(0),
@@ -282,9 +285,10 @@ impl Volume {
 
     /// `None` for each block that the disk cannot read.
     pub(super) fn read(self: &Rc<Self>, block: u64, count: usize) -> LocalFuture<'static, Vec<Option<Page>>> {
-        let in_flight = self.begin();
-        let whole = self.device.read(block, count);
+        let (volume, whole) = (self.clone(), self.device.read(block, count));
         Box::pin(async move {
+            // Timed only while it is awaited: a read-ahead that nobody has asked for yet says nothing about the disk.
+            let in_flight = volume.begin();
             if let Ok(pages) = whole.await {
                 return pages.into_iter().map(Some).collect();
             }

@@ -1,12 +1,12 @@
 //! Walks over the page map, and what is built on them: listing, verifying and scrubbing the allocated pages.
 
 use super::map::{self, Entry, LEAF_LEVEL, Node};
-use super::{Extent, PageNo, Store, checksum};
+use super::{Copied, Extent, PageNo, Store, checksum};
 
 /// Finds the pages that have changed since a batch, at a cost in proportion to how many there are. The box may change
 /// meanwhile: a page that does not is found exactly once.
 pub struct Walk {
-    since: u64,
+    copied: Copied,
     stack: Vec<Node>,
 }
 
@@ -21,7 +21,17 @@ pub struct Visit {
 
 impl Walk {
     pub fn since(sequence: u64) -> Walk {
-        Walk { since: sequence, stack: vec![Node::ROOT] }
+        Walk::under(map::ROOT, Copied::through(sequence))
+    }
+
+    /// Finds what a copy lacks under a map page that an earlier walk has reached.
+    pub fn under(map_page: PageNo, copied: Copied) -> Walk {
+        Walk { copied, stack: vec![Node::of(map_page)] }
+    }
+
+    /// Everything below this address has been found. `None` at the end.
+    pub fn cursor(&self) -> Option<u64> {
+        self.stack.last().map(|node| node.start)
     }
 
     pub async fn next(&mut self, store: &Store) -> Option<Visit> {
@@ -33,7 +43,7 @@ impl Walk {
             visit.damaged = false;
             let children =
                 (0..(map::span(node.level) / map::span(node.level - 1)) as usize).map(|slot| node.child(slot));
-            let changed = children.filter(|child| child.entry_in(&frame.contents).stamp > self.since);
+            let changed = children.filter(|child| child.entry_in(&frame.contents).stamp > self.copied.since(*child));
             match node.level {
                 LEAF_LEVEL => visit.data.extend(changed.map(Node::page)),
                 _ => self.stack.extend(changed.rev()),
@@ -91,7 +101,7 @@ impl Store {
             } else if let Some((counted, used)) = self.counts(Node::of(page))
                 && counted != used
             {
-                report.report(format!("the page map counts {counted} pages under its page {page}, which has {used}"));
+                report.report(format!("the page map counts {counted:?} under its page {page}, which has {used:?}"));
             }
             report.pages_used += visit.data.len() as u64;
             for page in self.load(visit.data).await.unavailable {
@@ -102,10 +112,10 @@ impl Store {
     }
 
     /// The allocated pages under a map page, by its parent and by itself.
-    fn counts(&self, node: Node) -> Option<(u64, u64)> {
+    fn counts(&self, node: Node) -> Option<(map::Usage, map::Usage)> {
         let pool = &self.state.borrow().pool;
-        let counted = map::branch(&pool.peek(node.parent()?.page())?.contents)[node.slot()].used;
-        Some((counted, node.used(&pool.peek(node.page())?.contents)))
+        let counted = map::branch(&pool.peek(node.parent()?.page())?.contents)[node.slot()].usage;
+        Some((counted, node.usage(&pool.peek(node.page())?.contents)))
     }
 
     /// Reads the homes of what a walk has just found, whether or not it is cached, and repairs what is damaged.

@@ -1,4 +1,4 @@
-//! The source's side of a stream: sending a peer the log, or first the pages that it has missed.
+//! The source's side of a stream: sending a peer the log.
 //!
 //! Each peer has at most one feed. A leader's feed holds in memory the batches that its follower has not yet flushed,
 //! so a slow follower slows the primary down rather than fall behind for ever.
@@ -10,25 +10,21 @@ use std::time::Duration;
 use super::election::{Seat, Set};
 use super::member::Serving;
 use super::message::{Feed, Note};
+use super::resync::Rationing;
 use super::storage::Storage;
 use super::transport::{Broken, Channel};
 use super::{MEMBERS_MAX, Replica};
-use crate::disk::{Error, Hold, Journal, Log, PageNo, Position, Ration, Store, Walk};
+use crate::disk::{Error, Hold, Journal, Log, Position};
 use crate::io::{Instant, Task};
 
 /// A follower outside the write set may hold the primary back for this long without making progress.
 const LEARNER_PATIENCE: Duration = Duration::from_secs(1);
 /// How long the log is kept for a copy that is about to finish reading a witness's journal.
 const CLOSING_HOLD: Duration = Duration::from_millis(200);
-/// A round of copying that is no larger than this many pages is followed by the last, during which changes wait.
-const LAST_ROUND_PAGES: usize = 2048;
-/// Pages that may change at the start of a rationed round. After that, one may for every two that are sent.
-const RATION_PAGES: usize = 512;
-const MESSAGE_PAGES: usize = 256;
 
 /// What the source knows of one session.
-struct Session {
-    peer: Seat,
+pub(super) struct Session {
+    pub peer: Seat,
     id: u64,
     generation: u64,
     /// Zero for a pull.
@@ -39,7 +35,9 @@ struct Session {
     moved: Cell<Instant>,
     /// It has caught up once it has flushed this batch.
     goal: Cell<u64>,
-    hold: RefCell<Option<Hold>>,
+    pub hold: RefCell<Option<Hold>>,
+    /// It is waiting for the follower to make room.
+    blocked: Cell<bool>,
 }
 
 type Running = (Rc<Session>, Task);
@@ -47,8 +45,7 @@ type Running = (Rc<Session>, Task);
 #[derive(Default)]
 pub(super) struct Feeds {
     sessions: RefCell<[Option<Running>; MEMBERS_MAX]>,
-    /// The one follower whose copying is rationing changes.
-    rationing: Cell<bool>,
+    pub rationing: Rationing,
     /// This witness has found its journal damaged.
     pub journal_spoiled: Cell<bool>,
     pub pages_sent: Cell<u64>,
@@ -63,7 +60,8 @@ impl Feeds {
         for slot in self.sessions.borrow_mut().iter_mut() {
             let Some((session, _)) = slot else { continue };
             let (peer, stable) = (session.peer, session.progress.get().map(|(stable, _)| stable));
-            if stable >= Some(head) {
+            // Time that the source spends reading is not held against the follower.
+            if stable >= Some(head) || session.hold.borrow().is_none() && !session.blocked.get() {
                 session.moved.set(now);
             }
             let waited = now - session.moved.get();
@@ -104,15 +102,6 @@ impl Feeds {
     }
 }
 
-/// Clears the flag, however the copy ends.
-struct Rationing<'a>(&'a Feeds, Ration<'a>);
-
-impl Drop for Rationing<'_> {
-    fn drop(&mut self) {
-        self.0.rationing.set(false);
-    }
-}
-
 impl Replica {
     pub(super) async fn read_notes(&self, peer: Seat) {
         loop {
@@ -120,13 +109,14 @@ impl Replica {
             match Note::decode(&message) {
                 Some((id, Note::Progress { stable, checkpoint })) => self.note_progress(peer, id, stable, checkpoint),
                 Some((id, note @ (Note::Follow { reign, .. } | Note::Copy { reign, .. }))) => {
-                    let (progress, hold) = Default::default();
+                    let (progress, hold, blocked) = Default::default();
                     let (moved, goal) = (Cell::new(self.host.now()), Cell::new(u64::MAX));
-                    self.open_feed(Session { peer, id, generation, reign, progress, moved, goal, hold }, note);
+                    self.open_feed(Session { peer, id, generation, reign, progress, moved, goal, hold, blocked }, note);
                 }
                 Some((id, Note::Fetch { page, checksum })) => self.answer_fetch(peer, generation, id, page, checksum),
                 Some((id, Note::FetchBatches { sequence })) => self.answer_batches(peer, generation, id, sequence),
                 Some((id, Note::Fetched(bytes))) => self.repairs.fetched(id, bytes),
+                Some((_, Note::Pace { pages })) => self.keep_pace(pages),
                 Some((_, Note::Relog(pages))) => self.relog(pages),
                 None => tracing::warn!("member {} sent a malformed message", self.roster.name(peer)),
             }
@@ -159,9 +149,9 @@ impl Replica {
                 (Note::Follow { positions, reign: 0, .. }, Storage::Journal(journal)) => {
                     this.feed_from_journal(&running, &journal, &positions).await
                 }
-                (Note::Copy { since, .. }, Storage::Store(store)) if leading => {
+                (Note::Copy { copied, .. }, Storage::Store(store)) if leading => {
                     drop(old);
-                    this.feed_pages(&running, &store, since).await
+                    this.feed_pages(&running, &store, copied).await
                 }
                 _ => Ok(()),
             };
@@ -177,12 +167,15 @@ impl Replica {
         let _ = self.transport().post(session.peer, session.generation, Channel::Feed, feed.encode(session.id));
     }
 
-    async fn send_feed(&self, session: &Session, feed: Feed) -> Result<(), Broken> {
-        self.transport().send(session.peer, session.generation, Channel::Feed, feed.encode(session.id)).await?;
+    pub(super) async fn send_feed(&self, session: &Session, feed: Feed) -> Result<(), Broken> {
         if session.hold.borrow().is_none() {
             session.moved.set(self.host.now());
         }
-        Ok(())
+        session.blocked.set(true);
+        let sent =
+            self.transport().send(session.peer, session.generation, Channel::Feed, feed.encode(session.id)).await;
+        session.blocked.set(false);
+        sent
     }
 
     /// Tells the follower where the logs part. Nothing may have waited since that was found.
@@ -218,7 +211,7 @@ impl Replica {
         }
     }
 
-    async fn feed_log(&self, session: &Session, log: &Log, mut sent: Position) -> Result<(), Broken> {
+    pub(super) async fn feed_log(&self, session: &Session, log: &Log, mut sent: Position) -> Result<(), Broken> {
         session.goal.set(log.head().sequence);
         loop {
             if session.reign != 0 {
@@ -262,71 +255,6 @@ impl Replica {
             }
             Ok(())
         })
-    }
-
-    async fn feed_pages(&self, session: &Session, store: &Store, mut since: u64) -> Result<(), Broken> {
-        let name = self.roster.name(session.peer);
-        tracing::info!("sending member {name} the pages changed after batch {since}");
-        self.send_feed(session, Feed::CopyBegin { pages: store.pages() }).await?;
-        (since, _) = self.feed_round(session, store, since, None).await?;
-        while self.feeds.rationing.replace(true) {
-            self.changed.notified().await;
-            session.moved.set(self.host.now());
-        }
-        let rationing = Rationing(&self.feeds, store.ration());
-        let mut sent = usize::MAX;
-        while sent > LAST_ROUND_PAGES {
-            rationing.1.set(RATION_PAGES);
-            (since, sent) = self.feed_round(session, store, since, Some(&rationing.1)).await?;
-        }
-        rationing.1.set(0);
-        while store.settle().await.is_err() {
-            self.changed.notified().await;
-        }
-        let position = store.log().head();
-        self.feed_round(session, store, since, None).await?;
-        assert_eq!(position, store.log().head(), "nothing changes during the last round");
-        session.hold.replace(store.log().hold(position.sequence));
-        drop(rationing);
-        self.send_feed(session, Feed::CopyEnd(position)).await?;
-        self.feed_log(session, store.log(), position).await
-    }
-
-    /// Returns the batch up to which the follower is then complete, and how many pages were sent.
-    async fn feed_round(
-        &self,
-        session: &Session,
-        store: &Store,
-        since: u64,
-        ration: Option<&Ration<'_>>,
-    ) -> Result<(u64, usize), Broken> {
-        // The walk sees only what the pool shows, and a new primary may still be applying what is committed.
-        let sequence = store.log().committed().min(store.applied());
-        let (mut walk, mut sent) = (Walk::since(since), 0);
-        let mut pages: Vec<PageNo> = Vec::new();
-        let mut walking = true;
-        while walking {
-            let visit = walk.next(store).await;
-            walking = visit.is_some();
-            pages.extend(visit.into_iter().flat_map(|visit| visit.data.into_iter().chain([visit.map_page])));
-            if walking && pages.len() < MESSAGE_PAGES {
-                continue;
-            }
-            pages.sort_unstable();
-            // This member may be between two epochs of its reign. If the reign ends, so does this task.
-            let images = loop {
-                match store.images(&pages).await {
-                    Ok(images) => break images,
-                    Err(_) => self.changed.notified().await,
-                }
-            };
-            self.feeds.pages_sent.set(self.feeds.pages_sent.get() + images.len() as u64);
-            self.send_feed(session, Feed::Pages(images)).await?;
-            ration.inspect(|ration| ration.add(pages.len() / 2));
-            sent += std::mem::take(&mut pages).len();
-        }
-        self.send_feed(session, Feed::RoundEnd { sequence }).await?;
-        Ok((sequence, sent))
     }
 }
 

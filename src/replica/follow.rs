@@ -15,7 +15,7 @@ use super::election::{Plan, Seat, Set, Stage};
 use super::message::{Feed, Note};
 use super::storage::Storage;
 use super::transport::Channel;
-use crate::disk::{self, Journal, Kind, Log, Position, Receiver};
+use crate::disk::{self, Batch, Journal, Kind, Log, Position, Receiver};
 
 const RETRY: Duration = Duration::from_millis(10);
 const MEND_RETRY: Duration = Duration::from_secs(5);
@@ -23,9 +23,8 @@ const MEND_RETRY: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_millis(500);
 /// What may still be on its way to a witness when it says that it is full.
 const WITNESS_MARGIN: u64 = 24 << 20;
-/// After this many readings of a witness's journal that each found no less than the last, the primary is outrunning
-/// this copy. Copying pages slows the primary down instead.
-const LOSING_PULLS_MAX: u32 = 5;
+/// How much a copy that is being outrun takes between telling the primary.
+const PACE_PAGES: u64 = 64;
 
 #[derive(Default)]
 pub(super) struct Following {
@@ -113,7 +112,7 @@ impl Replica {
                     self.mend_log(flushed).await.map_err(Stop::Disk)
                 }
                 Plan::Rest => self.restart_journal(Position::default()).await,
-                Plan::Pull { source } => self.pull(source, plan).await.map(drop),
+                Plan::Pull { source } => self.pull(source, plan, None).await.map(drop),
                 Plan::Follow { leader, reign } => self.follow_leader(leader, reign, plan).await,
             };
             self.following.leader.set(None);
@@ -231,7 +230,7 @@ impl Replica {
     }
 
     /// Takes batches until the session ends, which is the only way that this returns.
-    async fn take_batches(&self, session: &Session, committed: u64, taken: &Cell<u64>) -> Result<(), Stop> {
+    async fn take_batches(&self, session: &Session, committed: u64, mut taken: impl FnMut(&Batch)) -> Result<(), Stop> {
         let storage = self.storage();
         let log = storage.log().ok_or(Stop::Over)?;
         loop {
@@ -250,8 +249,8 @@ impl Replica {
             if !batch.follows(log.head()) {
                 return Err(Stop::Over);
             }
+            taken(&batch);
             storage.append(batch).await?;
-            taken.set(taken.get() + 1);
             if matches!(&storage, Storage::Journal(journal) if journal.bytes_used() >= self.following.witness_limit.get())
             {
                 self.step();
@@ -260,15 +259,24 @@ impl Replica {
     }
 
     /// Takes what a peer has now. Returns how many batches that was, or `None` if the peer's log does not reach back.
-    async fn pull(&self, source: Seat, plan: Plan) -> Result<Option<u64>, Stop> {
+    /// `outrunning` is a primary to be slowed down meanwhile.
+    async fn pull(&self, source: Seat, plan: Plan, outrunning: Option<Seat>) -> Result<Option<u64>, Stop> {
         let (session, Feed::Start { matched, committed, prospective }) = self.offer(source, plan, 0, false).await?
         else {
             return Ok(None);
         };
         let may_cut = self.election.borrow().may_cut_for(prospective);
         self.align(matched, may_cut).await?;
-        let taken = Cell::new(0);
-        if let Err(Stop::Disk(error)) = self.take_batches(&session, committed, &taken).await {
+        let (taken, mut pages) = (Cell::new(0), 0);
+        let count = |batch: &Batch| {
+            taken.set(taken.get() + 1);
+            pages += batch.weight();
+            if let Some(primary) = outrunning.filter(|_| pages >= PACE_PAGES) {
+                let pace = Note::Pace { pages: std::mem::take(&mut pages) }.encode(0);
+                let _ = self.transport().post(primary, self.transport().generation(primary), Channel::Notes, pace);
+            }
+        };
+        if let Err(Stop::Disk(error)) = self.take_batches(&session, committed, count).await {
             return Err(error.into());
         }
         if let Some(log) = self.storage().log() {
@@ -289,7 +297,7 @@ impl Replica {
     }
 
     async fn follow_leader(&self, leader: Seat, reign: u64, plan: Plan) -> Result<(), Stop> {
-        let (mut last_pull, mut losing_pulls) = (None, 0);
+        let (mut last_pull, mut outrunning) = (None, None);
         loop {
             self.await_winner(plan, Stage::Sync).await?;
             let (session, answer) = self.offer(leader, plan, reign, last_pull.is_some()).await?;
@@ -315,13 +323,24 @@ impl Replica {
                 ));
                 return Err(Stop::Over);
             }
+            // This copy and a journal are a second copy of the box. Copying pages gives that up, so it comes last.
+            let known = || self.plan() != plan || !self.election.borrow().awaits_journal();
+            self.host
+                .timeout(self.config.disk_timeout, self.changed.wait_until(|| committed.is_none() || known()))
+                .await;
             let witness = self.election.borrow().journal_source();
-            if let Some(witness) = witness.filter(|_| committed.is_some() && losing_pulls < LOSING_PULLS_MAX)
-                && let Some(taken) = self.pull(witness, plan).await?
+            if let Some(witness) = witness.filter(|_| committed.is_some())
+                && let Some(taken) = self.pull(witness, plan, outrunning).await?
             {
-                losing_pulls =
-                    if last_pull.replace(taken).is_some_and(|last| taken >= last) { losing_pulls + 1 } else { 0 };
-                continue;
+                // A reading that finds nearly as much as the last is not closing the gap.
+                outrunning =
+                    outrunning.or(last_pull.replace(taken).filter(|last| taken * 4 > last * 3).map(|_| leader));
+                if taken == 0 {
+                    self.host.sleep(RETRY).await;
+                }
+                if taken > 0 || self.election.borrow().latest().write_set.has(witness) {
+                    continue;
+                }
             }
             return self.copy(leader, reign, plan).await;
         }
@@ -342,7 +361,7 @@ impl Replica {
                 self.volume.changed.wait_until(|| progress() != (stable, checkpoint)).await;
             }
         };
-        or(self.take_batches(session, committed, &Cell::new(0)), acknowledge).await
+        or(self.take_batches(session, committed, |_| {}), acknowledge).await
     }
 
     async fn copy(&self, leader: Seat, reign: u64, plan: Plan) -> Result<(), Stop> {
@@ -351,26 +370,28 @@ impl Replica {
         if let Some(store) = self.store() {
             store.checkpoint().await;
         }
-        let (began, since) = (self.host.now(), self.volume.copied_through());
-        let session = self.open(leader, plan, Note::Copy { reign, since })?;
+        let (began, copied) = (self.host.now(), self.volume.copied());
+        let session = self.open(leader, plan, Note::Copy { reign, copied })?;
         let Feed::CopyBegin { pages } = self.next(&session).await? else { return Err(Stop::Over) };
-        tracing::info!("no log reaches back to this copy: taking the pages changed after batch {since}");
+        tracing::info!("no log reaches back to this copy: taking the pages changed after batch {}", copied.through);
         self.void().await?;
         let receiver = Receiver::begin(self.volume.clone(), pages).await?;
         let received = &self.following.pages_received;
         let before = received.get();
-        let position = loop {
+        let (position, lost) = loop {
             match self.next(&session).await? {
                 Feed::Pages(images) => {
                     received.set(received.get() + images.len() as u64);
                     receiver.write(images).await?;
                 }
-                Feed::RoundEnd { sequence } => receiver.end_round(sequence).await?,
-                Feed::CopyEnd(position) => break position,
+                Feed::Mark(copied) => receiver.mark(copied).await?,
+                Feed::CopyEnd { position, lost } => break (position, lost),
                 _ => return Err(Stop::Over),
             }
         };
-        self.set_storage(Storage::Store(receiver.finish(position, self.config.cache_size).await?));
+        let store = receiver.finish(position, self.config.cache_size).await?;
+        store.mark_lost(&lost);
+        self.set_storage(Storage::Store(store));
         tracing::info!("took {} pages in {:.1?}", received.get() - before, self.host.now() - began);
         self.stream(&session, reign, position.sequence).await
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Call;
-use crate::disk::{Batch, PageNo, Position};
+use crate::disk::{Batch, Copied, PageNo, Position};
 use crate::io::{Instant, PAGE_SIZE, Page, Payload};
 
 /// `0` kind, `8` id, `16..40` three words whose meaning depends on the kind.
@@ -52,10 +52,14 @@ pub enum Note {
         closing: bool,
         positions: Vec<Position>,
     },
-    /// Asks the primary for the pages changed after a batch, and then for its log.
+    /// Asks the primary for the pages that this copy lacks, and then for its log.
     Copy {
         reign: u64,
-        since: u64,
+        copied: Copied,
+    },
+    /// A copy that the primary is outrunning has taken this much of a witness's journal. Asks it to make no more than half.
+    Pace {
+        pages: u64,
     },
     Progress {
         stable: u64,
@@ -81,7 +85,8 @@ impl Note {
             Note::Follow { reign, closing, positions } => {
                 encode(1, id, [*reign, (*closing).into(), 0], positions.as_bytes())
             }
-            Note::Copy { reign, since } => encode(2, id, [*reign, *since, 0], &[]),
+            Note::Copy { reign, copied } => encode(2, id, [*reign, 0, 0], copied.as_bytes()),
+            Note::Pace { pages } => encode(8, id, [*pages, 0, 0], &[]),
             Note::Progress { stable, checkpoint } => encode(3, id, [*stable, *checkpoint, 0], &[]),
             Note::Fetch { page, checksum } => encode(4, id, [page.0, *checksum, 0], &[]),
             Note::Fetched(bytes) => encode(5, id, [0; 3], bytes),
@@ -94,12 +99,13 @@ impl Note {
         let (Header { kind, id, words: [first, second, _] }, body) = split(message)?;
         let note = match kind {
             1 => Note::Follow { reign: first, closing: second != 0, positions: array(&body)? },
-            2 => Note::Copy { reign: first, since: second },
+            2 => Note::Copy { reign: first, copied: Copied::read_from_bytes(&body).ok()? },
             3 => Note::Progress { stable: first, checkpoint: second },
             4 => Note::Fetch { page: PageNo(first), checksum: second },
             5 => Note::Fetched(body),
             6 => Note::Relog(array(&body)?),
             7 => Note::FetchBatches { sequence: first },
+            8 => Note::Pace { pages: first },
             _ => return None,
         };
         Some((id, note))
@@ -143,12 +149,13 @@ pub enum Feed {
     },
     /// In ascending order.
     Pages(Vec<(PageNo, Page)>),
-    /// All that had changed up to this batch has been sent.
-    RoundEnd {
-        sequence: u64,
+    /// What has been sent so far.
+    Mark(Copied),
+    /// What was sent is the box at this position, but for the pages that the source has lost. The batches after it follow.
+    CopyEnd {
+        position: Position,
+        lost: Vec<PageNo>,
     },
-    /// What was sent is the box at this position. The batches after it follow.
-    CopyEnd(Position),
 }
 
 impl Feed {
@@ -170,8 +177,10 @@ impl Feed {
                 let payload = encode(6, session, [numbers.as_bytes().len() as u64, 0, 0], numbers.as_bytes());
                 with_pages(payload, images.iter().map(|(_, contents)| contents))
             }
-            Feed::RoundEnd { sequence } => encode(7, session, [*sequence, 0, 0], &[]),
-            Feed::CopyEnd(position) => encode(8, session, [0; 3], position.as_bytes()),
+            Feed::Mark(copied) => encode(7, session, [0; 3], copied.as_bytes()),
+            Feed::CopyEnd { position, lost } => {
+                encode(8, session, [0; 3], &[position.as_bytes(), lost.as_bytes()].concat())
+            }
         }
     }
 
@@ -191,8 +200,11 @@ impl Feed {
             4 => Feed::End,
             5 => Feed::CopyBegin { pages: first },
             6 => Feed::Pages(array(parts()?.0)?.into_iter().zip(pages(parts()?.1)?).collect()),
-            7 => Feed::RoundEnd { sequence: first },
-            8 => Feed::CopyEnd(position()?),
+            7 => Feed::Mark(Copied::read_from_bytes(&body).ok()?),
+            8 => {
+                let (position, lost) = Position::read_from_prefix(&body).ok()?;
+                Feed::CopyEnd { position, lost: array(lost)? }
+            }
             _ => return None,
         })
     }

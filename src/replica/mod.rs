@@ -3,7 +3,7 @@
 //! - `election` decides who is primary and which members a commit must reach. It does no I/O.
 //! - `transport` carries beacons and messages over authenticated UDP.
 //! - `member` joins those two to the member's storage.
-//! - `feed` sends a log or pages to a peer, `follow` takes them, and `repair` mends single pages.
+//! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
 //! - `forward` gets each call to the primary.
 //!
 //! `docs/replication.md` describes the protocol and argues its safety.
@@ -16,6 +16,7 @@ mod forward;
 mod member;
 mod message;
 mod repair;
+mod resync;
 mod roster;
 mod service;
 mod status;

@@ -5,7 +5,6 @@
 //! primary to log that page whole instead.
 
 use std::cell::{Cell, RefCell};
-use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -60,23 +59,20 @@ impl Drop for Asking<'_> {
 }
 
 impl Peers for Replica {
-    fn fetch(self: Rc<Self>, page: PageNo, checksum: u64) -> LocalFuture<'static, Option<Page>> {
+    fn fetch(&self, wanted: Vec<(PageNo, u64)>) -> LocalFuture<'_, Vec<Option<Page>>> {
         Box::pin(async move {
             let asks = if self.serving.borrow().is_some() { PRIMARY_ASKS } else { 1 };
+            let mut found = vec![None; wanted.len()];
             for ask in 1..=asks {
-                let copies = self.helpers();
-                for peer in copies.seats() {
-                    let answer = self.ask(peer, Note::Fetch { page, checksum }).await;
-                    if let Some(contents) = answer.filter(|bytes| bytes.len() == PAGE_SIZE) {
-                        return Some(Page::from_slice(&contents));
-                    }
+                for peer in self.helpers().seats() {
+                    self.fetch_from(peer, &wanted, &mut found).await;
                 }
-                if copies.is_empty() || ask == asks {
+                if ask == asks || self.helpers().is_empty() || found.iter().all(Option::is_some) {
                     break;
                 }
                 self.host.sleep(self.config.lease / 4).await;
             }
-            None
+            found
         })
     }
 }
@@ -106,18 +102,34 @@ impl Replica {
         Ok(())
     }
 
-    async fn ask(&self, peer: Seat, question: Note) -> Option<Bytes> {
+    /// Asks for the pages that have not been found yet, many at a time.
+    async fn fetch_from(&self, peer: Seat, wanted: &[(PageNo, u64)], found: &mut [Option<Page>]) {
+        let missing: Vec<_> = (0..wanted.len()).filter(|index| found[*index].is_none()).collect();
+        for indexes in missing.chunks(FAVOURS_MAX / 2) {
+            let question = |index: &usize| Note::Fetch { page: wanted[*index].0, checksum: wanted[*index].1 };
+            let answers: Vec<_> = indexes.iter().map(|index| self.ask(peer, question(index))).collect();
+            for (index, answer) in indexes.iter().zip(answers) {
+                let Some(bytes) = answer.await else { return };
+                found[*index] = (bytes.len() == PAGE_SIZE).then(|| Page::from_slice(&bytes));
+            }
+        }
+    }
+
+    /// The question goes out at once. `None` if the peer does not answer.
+    fn ask(&self, peer: Seat, question: Note) -> impl Future<Output = Option<Bytes>> {
         let (id, repairs, transport) = (self.next_id(), &self.repairs, self.transport());
         repairs.fetches.borrow_mut().insert(id, None);
-        let _asking = Asking(repairs, id);
-        let generation = transport.generation(peer);
-        transport.post(peer, generation, Channel::Notes, question.encode(id)).ok()?;
-        let answer = repairs.answered.wait_for(|| repairs.fetches.borrow_mut().get_mut(&id)?.take().map(Some));
-        let gone = async {
-            self.changed.wait_until(|| !self.is_in_touch(peer) || transport.generation(peer) != generation).await;
-            None
-        };
-        self.host.timeout(self.config.disk_timeout, futures_lite::future::or(answer, gone)).await?
+        let (asking, generation) = (Asking(repairs, id), transport.generation(peer));
+        let posted = transport.post(peer, generation, Channel::Notes, question.encode(id));
+        async move {
+            let (_asking, ()) = (asking, posted.ok()?);
+            let answer = repairs.answered.wait_for(|| repairs.fetches.borrow_mut().get_mut(&id)?.take().map(Some));
+            let gone = async {
+                self.changed.wait_until(|| !self.is_in_touch(peer) || transport.generation(peer) != generation).await;
+                None
+            };
+            self.host.timeout(self.config.disk_timeout, futures_lite::future::or(answer, gone)).await?
+        }
     }
 
     /// Runs `work` unless too much is being done for peers already.

@@ -239,7 +239,7 @@ impl Replica {
             (false, 0) => format!("no primary: a new group forms only with all its members, and lacks {absent}"),
             (false, _) if absent.is_empty() => "no primary: too many members have new disks, which have no vote".into(),
             (false, _) => format!("no primary: there is no majority without {absent}"),
-            (true, _) if electing => "no primary yet: an election is under way".into(),
+            (true, number) if electing || number == 0 => "no primary yet: an election is under way".into(),
             (true, _) => format!(
                 "no primary: one needs the changes of epoch {}, which are held by {}",
                 latest.number,

@@ -21,7 +21,7 @@ impl Storage {
     /// Damage that peers can mend is no error in a group.
     pub async fn recover(volume: &Rc<Volume>, cache_size: u64, alone: bool) -> Result<Storage, Error> {
         let recovered = match volume.kind() {
-            Kind::Copy => Store::recover(volume.clone(), cache_size).await.map(Storage::Store),
+            Kind::Copy => Store::recover(volume.clone(), cache_size, alone).await.map(Storage::Store),
             Kind::Witness => Journal::recover(volume.clone()).await.map(Storage::Journal),
         };
         match recovered {

@@ -330,3 +330,70 @@ fn forwarded_reads_do_not_queue_behind_forwarded_changes_that_are_held_back() {
         soon(&cluster.fate, scene.verify("file", 1)).await.unwrap();
     });
 }
+
+#[test]
+fn damage_to_different_map_pages_that_both_copies_must_redo_loses_nothing() {
+    play(Shape::default(), async |mut scene, [a, b, _]| {
+        scene.write("old", 1).await;
+        scene.cluster.fate.sleep(LONG).await;
+        scene.write("new", 2).await;
+        let root = a.replica().unwrap().store().unwrap().volume().home(echo::disk::PageNo(0));
+        scene.cluster.nodes.iter().for_each(|node| node.cut_power());
+        a.disk().flip_bit(root);
+        b.disk().flip_bit(root + 2);
+        scene.cluster.heal();
+        scene.mount.damage_possible.set(true);
+        scene.verify("new", 2).await;
+        scene.cluster.await_health().await;
+        scene.cluster.scrub().await;
+        scene.end().await;
+    });
+}
+
+#[test]
+fn an_interrupted_copy_resumes_and_names_what_the_primary_could_not_read() {
+    play(Shape::default(), async |mut scene, [a, b, _]| {
+        let cluster = scene.cluster.clone();
+        scene.write("file", 50).await;
+        cluster.fate.sleep(LONG).await;
+        let homes = nemesis::homes(&a).await;
+        let dead = homes[homes.len() - 2500..].iter().copied().step_by(2).take(100);
+        let dead: Vec<_> = dead.filter(|block| *block > homes[homes.len() / 2]).collect();
+        a.disk().faults(|faults| faults.unreadable.extend(&dead));
+        cluster.wipe(&b).await;
+        cluster.start(&b);
+        let received = || b.status().map_or(0, |status| status.counters.pages_received);
+        cluster.wait_until("most of the copy", || received() > 35 * 256).await;
+        b.cut_power();
+        cluster.start(&b);
+        cluster.await_health().await;
+        assert!(received() < 20 * 256, "it started again from {} pages before the end", received());
+        assert_eq!(b.status().unwrap().damaged_pages, dead.len());
+        a.disk().faults(|faults| faults.unreadable.clear());
+        cluster.wait_until("repairs", || b.status().unwrap().damaged_pages == 0).await;
+        scene.end().await;
+    });
+}
+
+#[test]
+fn a_slow_copy_catches_up_by_journal_even_if_the_witness_is_briefly_out_of_its_reach() {
+    play(Shape::default(), async |mut scene, [_, b, w]| {
+        let cluster = scene.cluster.clone();
+        b.cut_power();
+        let file = scene.write("file", 8).await;
+        cluster.network.weather(|weather| weather.cut.insert((w.member.address, b.member.address)));
+        cluster.start(&b);
+        cluster.fate.sleep(Duration::from_millis(700)).await;
+        cluster.network.weather(|weather| weather.cut.clear());
+        b.disk().faults(|faults| faults.stall_chance = 0.5);
+        let writing = async {
+            for index in (0..8).cycle().take_while(|_| !cluster.is_healthy()) {
+                scene.mount.call(&Write::stable(file, index * MIB, piece("file", index))).await.unwrap();
+                cluster.fate.sleep(Duration::from_millis(10)).await;
+            }
+        };
+        zip(writing, cluster.await_health()).await;
+        assert_eq!(b.status().unwrap().counters.pages_received, 0);
+        scene.end().await;
+    });
+}

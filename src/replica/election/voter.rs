@@ -124,6 +124,12 @@ impl Election {
         self.source(witnesses, |peer| peer.sound != 0 && peer.vote.prospective > self.wanted.prospective)
     }
 
+    /// Whether a witness that is out of touch, or whose disk is slow, may have such a journal.
+    pub fn awaits_journal(&self) -> bool {
+        let promoted = self.latest().write_set.minus(self.rules.copies);
+        !promoted.minus(self.peers_where(|peer| peer.able != 0)).is_empty()
+    }
+
     /// The one that knows most, of those candidates whose logs reach back to this member's and who pass a test.
     fn source(&self, candidates: Set, test: impl Fn(&Beacon) -> bool) -> Option<Seat> {
         let usable = self.peers_where(|peer| peer.able != 0 && peer.oldest <= self.local.head.sequence && test(peer));
