@@ -18,7 +18,7 @@ use crate::disk::{Error, Hold, Journal, Log, Position};
 use crate::io::{Instant, Task};
 
 /// A follower outside the write set may hold the primary back for this long without making progress.
-const LEARNER_PATIENCE: Duration = Duration::from_secs(1);
+pub(super) const LEARNER_PATIENCE: Duration = Duration::from_secs(1);
 /// How long the log is kept for a copy that is about to finish reading a witness's journal.
 const CLOSING_HOLD: Duration = Duration::from_millis(200);
 
@@ -201,6 +201,7 @@ impl Replica {
             session.hold.replace(log.hold(matched.unwrap_or(log.oldest())));
         }
         drop(old_hold);
+if closing && matched.is_some() { self.feeds.rationing.end_pace(); }
         match shared {
             Some(position) => self.feed_log(session, log, *position).await,
             None if closing => {

@@ -4,7 +4,7 @@
 use std::cell::Cell;
 
 use super::Replica;
-use super::feed::Session;
+use super::feed::{LEARNER_PATIENCE, Session};
 use super::message::Feed;
 use super::transport::Broken;
 use crate::disk::{Copied, PageNo, Ration, Store, Walk};
@@ -26,8 +26,13 @@ pub(super) struct Rationing {
     taken: Cell<bool>,
     /// What copies that are reading a journal have reported since it was last handed out.
     credit: Cell<usize>,
+    /// The copy that asked for a slower pace has arrived.
+    arrived: Cell<bool>,
     changed: Signal,
 }
+
+impl Rationing {
+ pub fn end_pace(&self) { self.arrived.set(true); self.changed.notify(); } }
 
 struct Turn<'a>(&'a Rationing, Ration<'a>);
 
@@ -54,15 +59,14 @@ impl Replica {
     pub(super) fn keep_pace(&self, pages: u64) {
         let (rationing, Some(store)) = (&self.feeds.rationing, self.store()) else { return };
         rationing.credit.update(|credit| credit.saturating_add(pages as usize).min(u32::MAX as usize));
-        rationing.changed.notify();
-        if rationing.taken.replace(true) {
+        rationing.arrived.set(false); rationing.changed.notify(); if rationing.taken.replace(true) {
             return;
         }
         self.detach(async move |this| {
             let turn = Turn(&this.feeds.rationing, store.ration());
             turn.1.set(RATION_PAGES);
-            let credited = || turn.0.changed.wait_until(|| turn.0.credit.get() > 0);
-            while this.host.timeout(this.config.lease / 4, credited()).await.is_some() {
+            let credited = || turn.0.changed.wait_until(|| turn.0.credit.get() > 0 || turn.0.arrived.get());
+            while this.host.timeout(LEARNER_PATIENCE, credited()).await.is_some() && !turn.0.arrived.get() {
                 turn.1.add(turn.0.credit.take() / 2);
             }
         });
