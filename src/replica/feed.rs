@@ -201,7 +201,9 @@ impl Replica {
             session.hold.replace(log.hold(matched.unwrap_or(log.oldest())));
         }
         drop(old_hold);
-if closing && matched.is_some() { self.feeds.rationing.end_pace(); }
+        if closing && matched.is_some() {
+            self.feeds.rationing.end_pace();
+        }
         match shared {
             Some(position) => self.feed_log(session, log, *position).await,
             None if closing => {

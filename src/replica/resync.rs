@@ -32,7 +32,11 @@ pub(super) struct Rationing {
 }
 
 impl Rationing {
- pub fn end_pace(&self) { self.arrived.set(true); self.changed.notify(); } }
+    pub fn end_pace(&self) {
+        self.arrived.set(true);
+        self.changed.notify();
+    }
+}
 
 struct Turn<'a>(&'a Rationing, Ration<'a>);
 
@@ -59,7 +63,9 @@ impl Replica {
     pub(super) fn keep_pace(&self, pages: u64) {
         let (rationing, Some(store)) = (&self.feeds.rationing, self.store()) else { return };
         rationing.credit.update(|credit| credit.saturating_add(pages as usize).min(u32::MAX as usize));
-        rationing.arrived.set(false); rationing.changed.notify(); if rationing.taken.replace(true) {
+        rationing.arrived.set(false);
+        rationing.changed.notify();
+        if rationing.taken.replace(true) {
             return;
         }
         self.detach(async move |this| {
