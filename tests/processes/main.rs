@@ -1,5 +1,6 @@
 //! Echo's binaries, run as their users run them.
 
+mod bench;
 mod clients;
 mod ctl;
 mod groups;

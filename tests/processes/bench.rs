@@ -1,0 +1,80 @@
+//! `echo-bench` against a real server.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use echo::nfs::client::{Lookup, Place, ReadDir, Write};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::support::{Server, fails, succeeds, wait_until};
+
+fn bench(server: &Server, arguments: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_echo-bench"));
+    command.arg(server.nfs().to_string()).args(arguments.split(' ')).current_dir(&server.directory);
+    command.args(["--json", "report.json", "--svg", "plot.svg"]);
+    command
+}
+
+fn phases(server: &Server) -> Vec<Value> {
+    let report: Value =
+        serde_json::from_slice(&std::fs::read(server.directory.path().join("report.json")).unwrap()).unwrap();
+    report["phases"].as_array().unwrap().clone()
+}
+
+#[test]
+fn every_workload_runs_and_leaves_nothing() {
+    let server = Server::serving("");
+    for (arguments, count) in [
+        ("getattr -c 100 --source 127.0.0.2,127.0.0.3", 1),
+        ("nhfsstone -c 2 --depth 3 --files 16", 1),
+        ("nhfsstone -c 2 --files 16 --mix read-only --rates 2000,1000000", 2),
+        ("smallfile -c 2", 1),
+        ("largefile -c 2 --size 8M", 2),
+        ("random -c 2 --size 1M --block 1001 --writes 50", 1),
+        ("andrew -c 1 --no-make", 4),
+    ] {
+        assert!(succeeds(bench(&server, arguments).args(["-d", "100ms"])).contains("p99.9"));
+        assert_eq!(phases(&server).len(), count, "{arguments}");
+        assert!(std::fs::read_to_string(server.directory.path().join("plot.svg")).unwrap().contains("<svg"));
+    }
+    let mut connection = server.connect();
+    let directory = connection.mount("/echo");
+    let listing = connection.call(&ReadDir { directory, cookie: 0, verifier: 0, count: 4096 }).unwrap();
+    assert!(listing.entries.iter().all(|entry| entry.name.starts_with(b".")));
+}
+
+#[test]
+fn wrong_data_and_errors_fail_the_run() {
+    let mut server = Server::serving("");
+    let files = "largefile -c 1 --size 2M --directory kept";
+    succeeds(bench(&server, files).args(["--only", "write", "--keep"]));
+    succeeds(bench(&server, files).args(["--only", "read"]));
+
+    let mut connection = server.connect();
+    let directory = connection.mount("/echo/kept");
+    let file = connection.call(&Lookup { place: Place::new(directory, "blocks-0") }).unwrap().handle;
+    connection.call(&Write::stable(file, 1_500_000, "wrong")).unwrap();
+    fails(bench(&server, files).args(["--only", "read"]), "wrong data in blocks-0 at byte 1500000");
+
+    fails(&mut bench(&server, files), "MkDir failed with status Exist");
+    fails(&mut bench(&server, "getattr --export /other"), "cannot mount /other");
+    server.stop();
+    fails(&mut bench(&server, "getattr"), "no answer from");
+}
+
+#[test]
+fn calls_are_resent_through_a_restart() {
+    let mut server = Server::serving("");
+    let mut command = bench(&server, "failover -c 2 --depth 2 -d 60s --give-up-after 30s");
+    let mut running = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(running.stderr.take().unwrap()).lines().map(Result::unwrap);
+    assert!(lines.any(|line| line == "phase: failover"));
+    server.kill();
+    server.start();
+    wait_until("changes to go on", || server.box_status()["counters"]["transactions"].as_u64() > Some(50));
+    kill_process(Pid::from_child(&running), Signal::TERM).unwrap();
+    let said: Vec<String> = lines.collect();
+    assert!(running.wait().unwrap().success(), "{said:?}");
+    assert!(phases(&server)[0]["reconnections"].as_u64() >= Some(2));
+}
