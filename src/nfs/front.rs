@@ -90,6 +90,9 @@ impl Front {
             (v3::VERSION, ..=v3::Commit::NUMBER) if !self.admits(caller, header) => {
                 Ok(Route::Reply(failure(header, Status::Access)))
             }
+            (v3::VERSION, procedure) if v3::is_change(procedure) && !self.may_change(caller, header) => {
+                Ok(Route::Reply(failure(header, Status::RoFs)))
+            }
             // The arguments of every procedure start with a handle.
             (v3::VERSION, ..=v3::Commit::NUMBER) => Ok(match arguments.get::<Handle>()?.target() {
                 Some(target) => Route::ToBox(target.box_id),
@@ -129,6 +132,9 @@ impl Front {
         false
     }
 
+    fn may_change(&self, caller: SocketAddr, header: &CallHeader) -> bool {
+ self.allow.grant(caller, &header.auth).is_ok_and(|grant| grant.writable) }
+
     fn box_named_by(&self, call: &Mnt) -> Result<usize, Status> {
         if call.path.len() > mount::PATH_BYTES_MAX {
             return Err(Status::NameTooLong);
@@ -150,6 +156,10 @@ impl Front {
 pub fn no_such_box(record: &Bytes) -> Payload {
     answer(record, |header, _| Ok(failure(header, Status::Stale))).unwrap_or_default()
 }
+
+/// The reply to a call for a box whose only copy has failed.
+pub fn failed_box(record: &Bytes) -> Payload {
+ answer(record, |header, _| Ok(failure(header, Status::Io))).unwrap_or_default() }
 
 /// Decodes the header for `run`, and turns a rejection by either into its reply. `None` if `record` is not a call.
 fn answer<T: From<Vec<u8>>>(

@@ -15,6 +15,6 @@ mod throttle;
 pub mod v3;
 
 pub use allow::{Allow, Rule, RuleError};
-pub use front::{Front, PROGRAMS, Route, no_such_box};
+pub use front::{Front, PROGRAMS, Route, failed_box, no_such_box};
 pub use handle::{Handle, Target};
 pub use server::Server;

@@ -149,7 +149,7 @@ impl Server {
             let report = report.await.expect("a core that panics stops the process");
             outcome = outcome.and(report.map(|()| self.started.borrow_mut().push(number)));
         }
-        outcome
+        outcome.and_then(|()| cores.expect_distinct_boxes())
     }
 
     /// Lets clients in, until the tasks are dropped.

@@ -76,6 +76,23 @@ impl Cores {
         Ok(Arc::new(Cores { box_ids: vec![OnceLock::new(); config.boxes.len()], config, port, mailboxes }))
     }
 
+    /// Returns whether the box has an id yet.
+    fn publish(&self, index: usize, replica: &Replica) -> bool {
+        replica.box_id().map(|id| self.box_ids[index].get_or_init(|| id)).is_some()
+    }
+
+    /// Handles name a box by its id, so a copied file would get the calls for its original.
+    pub(super) fn expect_distinct_boxes(&self) -> Result<(), Error> {
+        for (index, id) in self.box_ids.iter().enumerate().filter(|(_, id)| id.get().is_some()) {
+            if let Some(twin) = self.box_ids[..index].iter().position(|other| other == id) {
+                let twin = self.config.boxes[twin].path.display();
+                let cause = format!("it is a copy of {twin}, and clients could not tell them apart. Serve it from another server");
+                return Err(self.config.box_error(index, cause));
+            }
+        }
+        Ok(())
+    }
+
     /// A core that is stuck loses the request, which breaks its promise or closes its connection.
     pub(super) fn send(&self, core: usize, request: Request) {
         let _lost = self.mailboxes[core].send(request);
@@ -132,7 +149,13 @@ struct Reach {
 impl Reach {
     /// For a box of this core.
     async fn call_here(&self, index: usize, call: Call) -> Result<Payload, Reset> {
-        self.gates[&index].pass(call, async |call| self.replicas[&index].call(call).await).await
+        let (replica, record) = (&self.replicas[&index], call.record.clone());
+        // Nobody will ever answer for a lone box that has failed, and held calls would take the other boxes' room.
+        let failed = async {
+            replica.failed().await;
+            if self.cores.port.is_some() { std::future::pending().await } else { Ok(nfs::failed_box(&record)) }
+        };
+        futures_lite::future::or(self.gates[&index].pass(call, async |call| replica.call(call).await), failed).await
     }
 }
 
@@ -169,7 +192,7 @@ impl Worker {
         let mut replicas = BTreeMap::<_, Rc<Replica>>::new();
         for index in (0..cores.config.boxes.len()).filter(|index| cores.config.core_of(*index) == number) {
             match start_box(core, &cores, index).await {
-                Ok(replica) => replicas.insert(index, replica),
+                Ok(replica) => { cores.publish(index, &replica); replicas.insert(index, replica) }
                 Err(cause) => {
                     for replica in replicas.values() {
                         replica.stop().await;
@@ -226,7 +249,7 @@ impl Worker {
 
     async fn publish_id(self, index: usize) {
         let Reach { host, cores, replicas, .. } = self.agent.boxes();
-        while replicas[&index].box_id().map(|id| cores.box_ids[index].set(id)).is_none() {
+        while !cores.publish(index, &replicas[&index]) {
             host.sleep(ID_POLL_INTERVAL).await;
         }
     }

@@ -288,3 +288,15 @@ fn a_flood_of_failures_makes_room_for_itself_too() {
         assert_eq!(root.bench.store().counters().transactions - before, 2000);
     });
 }
+
+#[test]
+fn a_call_that_matches_an_hours_old_reply_is_a_new_call() {
+    run_small(async |root, file| {
+        let old = probes(&root, file, 40).await;
+        let host = root.bench.store().host().clone();
+        host.sleep(Duration::from_secs(3000)).await;
+        assert!(all_remembered(&old).await);
+        host.sleep(Duration::from_secs(700)).await;
+        assert!(!old[39].is_remembered().await);
+    });
+}

@@ -141,3 +141,13 @@ fn members_whose_keys_or_lists_differ_say_so() {
         }
     }
 }
+
+#[test]
+fn a_copied_box_is_not_served_beside_its_original() {
+    let mut original = Server::serving("");
+    original.stop();
+    let copy = original.box_file().with_file_name("copy.box");
+    std::fs::copy(original.box_file(), &copy).unwrap();
+    let flags = format!("--box echo={} --box copy={}", original.box_file().display(), copy.display());
+    Server::new(&flags).fails_to_start("it is a copy of");
+}

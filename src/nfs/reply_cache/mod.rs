@@ -4,7 +4,7 @@
 //!   A duplicate that finds it has read its page, and so is not answered before the first call has committed.
 //! - A call is known by its client's address, its xid, and a digest of its credentials, procedure and arguments.
 //! - Every reply, but those abandoned to damage, is in one batch of its client, which loses its batches oldest first.
-//! - Nothing is forgotten while the budget for protocol state has room. Then old batches go. A recent one goes only
+//! - Nothing is forgotten within [`LIFETIME`] while the budget for protocol state has room. Then old batches go. A recent one goes only
 //!   from a client that has at least as many as the one whose call needs the room, unless that one has only a few.
 //! - Each client's record bounds the time of what it has lost, on a clock that never runs ahead of real time.
 //!
@@ -31,6 +31,8 @@ use crate::rpc::{Auth, CallHeader, Groups};
 
 /// A reply older than this goes before any other. By then Linux has resent a call three times.
 const RECENT: Duration = Duration::from_secs(600);
+/// A call that matches a reply older than this is a new one, from a client that has restarted with the same xids.
+const LIFETIME: Duration = Duration::from_secs(3600);
 /// A call held for no longer than this is as good as new.
 const HELD_BRIEFLY: Duration = Duration::from_secs(1);
 /// The most time that the box's clock loses when another process takes it over, besides the time that nobody ran it.
@@ -71,6 +73,15 @@ pub(super) struct Now {
 pub(super) fn find(txn: &mut Txn<'_>, key: &ReplyKey) -> Result<Option<Vec<u8>>, Abort> {
     let entry = state::tree(txn, CACHE_REPLIES)?.get(txn, key.as_bytes())?;
     entry.map(|entry| pack::unpack(entry.value()).ok_or(Abort::Damaged(entry.item().page))).transpose()
+}
+
+/// Comes before trusting what [`find`] found. Drops the client's oldest batch if that has expired, and returns whether
+/// it did. The transaction should then end, and the call start again.
+pub(super) fn expire(txn: &mut Txn<'_>, key: &ReplyKey, now: Now) -> Result<bool, Abort> {
+    let header = read_header(txn)?;
+    let expired = |client: &Client| header.time_at(now).since(client.next_loss()) > LIFETIME;
+    let Some(client) = read_client(txn, key.client)?.filter(expired) else { return Ok(false) };
+    drop_batch(txn, header, key.client, client, Disposal::Remove).map(|()| true)
 }
 
 /// Whether a call that is not in the cache could have run, and been forgotten, in the `age` for which it was held.
@@ -137,7 +148,11 @@ enum Disposal {
 /// Takes the oldest batch from one client to make room for `caller`. Returns false if the cache is empty.
 fn evict(txn: &mut Txn<'_>, caller: Address, now: Now, disposal: Disposal) -> Result<bool, Abort> {
     let mut header = read_header(txn)?;
-    let Some((address, mut client)) = choose_victim(txn, &mut header, caller, now)? else { return Ok(false) };
+    let Some((address, client)) = choose_victim(txn, &mut header, caller, now)? else { return Ok(false) };
+    drop_batch(txn, header, address, client, disposal).map(|()| true)
+}
+
+fn drop_batch(txn: &mut Txn<'_>, mut header: Header, address: Address, mut client: Client, disposal: Disposal) -> Result<(), Abort> {
     let mut batch = None;
     if client.full_batches() == 0 {
         batch = Some(client.open).filter(|_| disposal == Disposal::Remove);
@@ -161,8 +176,7 @@ fn evict(txn: &mut Txn<'_>, caller: Address, now: Now, disposal: Disposal) -> Re
     for &call in batch.iter().flat_map(|batch| batch.calls.iter().take(batch.count.get() as usize)) {
         state::remove(txn, CACHE_REPLIES, ReplyKey { client: address, call }.as_bytes())?;
     }
-    state::insert(txn, CACHE_HEADER, ONLY, header.as_bytes())?;
-    Ok(true)
+    state::insert(txn, CACHE_HEADER, ONLY, header.as_bytes())
 }
 
 /// Picks among the caller and the clients at the hand, which then moves past them.

@@ -46,6 +46,8 @@ pub(super) struct Connection<'a, B, S> {
     outbox: Rc<Outbox>,
     /// The pauses that this connection's next call cannot have waited through.
     pauses_excused: Cell<Duration>,
+    /// The longest wait for room since the socket was last empty. Calls may have sat in the socket through it.
+    longest_wait: Cell<Duration>,
     work: Cell<usize>,
     /// The other core that the latest calls were for, and how many were.
     streak: Cell<Option<(usize, u32)>>,
@@ -62,7 +64,8 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             caller,
             outbox: Rc::default(),
             pauses_excused: agent.pauses.settled().into(),
-            work: Cell::new(0),
+            longest_wait: Cell::default(),
+work: Cell::new(0),
             streak: Cell::new(None),
         }
     }
@@ -123,6 +126,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 self.read_long_record(&mut intake, first).await?
             };
             self.dispatch(record, charge, arrived)?;
+self.longest_wait.update(|wait| wait.max(self.agent.host.now() - arrived));
             self.pace(0).await;
         }
     }
@@ -138,6 +142,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             was_empty |= filled.is_pending();
             if was_empty {
                 self.pauses_excused.set(self.agent.pauses.settled());
+self.longest_wait.take();
             }
             match self.streak.get() {
                 Some((core, MOVE_AFTER_CALLS..)) if filled.is_pending() && self.load.is_idle() => {
@@ -204,7 +209,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             }));
         }
         let unseen = self.agent.pauses.total(self.agent.host.now()) - self.pauses_excused.get();
-        let call = Call { caller: *address, record, age: unseen };
+        let call = Call { caller: *address, record, age: unseen + self.longest_wait.get() };
         let (agent, outbox) = (self.agent.clone(), Rc::downgrade(&self.outbox));
         self.agent.host.detach(async move {
             let outcome = agent.run(destination, call, arrived).await;
