@@ -133,7 +133,8 @@ impl Front {
     }
 
     fn may_change(&self, caller: SocketAddr, header: &CallHeader) -> bool {
- self.allow.grant(caller, &header.auth).is_ok_and(|grant| grant.writable) }
+        self.allow.grant(caller, &header.auth).is_ok_and(|grant| grant.writable)
+    }
 
     fn box_named_by(&self, call: &Mnt) -> Result<usize, Status> {
         if call.path.len() > mount::PATH_BYTES_MAX {
@@ -159,7 +160,8 @@ pub fn no_such_box(record: &Bytes) -> Payload {
 
 /// The reply to a call for a box whose only copy has failed.
 pub fn failed_box(record: &Bytes) -> Payload {
- answer(record, |header, _| Ok(failure(header, Status::Io))).unwrap_or_default() }
+    answer(record, |header, _| Ok(failure(header, Status::Io))).unwrap_or_default()
+}
 
 /// Decodes the header for `run`, and turns a rejection by either into its reply. `None` if `record` is not a call.
 fn answer<T: From<Vec<u8>>>(

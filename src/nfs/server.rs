@@ -168,7 +168,9 @@ impl Server {
     fn change(&self, scope: &mut Scope, call: &Admitted, key: &ReplyKey, now: Now) -> Result<Step, fs::Error> {
         scope.txn.begin_change()?;
         if let Some(results) = reply_cache::find(scope.txn, key)? {
-if reply_cache::expire(scope.txn, key, now)? { return Ok(Step::Prepared); }
+            if reply_cache::expire(scope.txn, key, now)? {
+                return Ok(Step::Prepared);
+            }
             return Ok(Step::Answered(Reply::with_results(call.header.xid, &results)));
         }
         let age = call.age.saturating_add(now.instant - call.arrived);

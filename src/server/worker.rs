@@ -86,7 +86,9 @@ impl Cores {
         for (index, id) in self.box_ids.iter().enumerate().filter(|(_, id)| id.get().is_some()) {
             if let Some(twin) = self.box_ids[..index].iter().position(|other| other == id) {
                 let twin = self.config.boxes[twin].path.display();
-                let cause = format!("it is a copy of {twin}, and clients could not tell them apart. Serve it from another server");
+                let cause = format!(
+                    "it is a copy of {twin}, and clients could not tell them apart. Serve it from another server"
+                );
                 return Err(self.config.box_error(index, cause));
             }
         }
@@ -192,7 +194,10 @@ impl Worker {
         let mut replicas = BTreeMap::<_, Rc<Replica>>::new();
         for index in (0..cores.config.boxes.len()).filter(|index| cores.config.core_of(*index) == number) {
             match start_box(core, &cores, index).await {
-                Ok(replica) => { cores.publish(index, &replica); replicas.insert(index, replica) }
+                Ok(replica) => {
+                    cores.publish(index, &replica);
+                    replicas.insert(index, replica)
+                }
                 Err(cause) => {
                     for replica in replicas.values() {
                         replica.stop().await;

@@ -18,7 +18,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use transcript::RARE_PATHS;
 
 /// Every seed that has ever failed.
-const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273];
+const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273, 1642];
 
 /// Runs the seeds on all cores. Returns in how many runs each rare path was reached.
 fn run_all(seeds: impl Iterator<Item = u64> + Send) -> BTreeMap<&'static str, u64> {

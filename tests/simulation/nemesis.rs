@@ -247,7 +247,8 @@ impl Nemesis {
                 self.crowd.burst(12);
                 self.strike_at_rare_moment().await;
             }
-            (2 | 3, _) => self.rot(node, &homes),
+            // With --min-copies 1, later faults can leave the damaged disk as a page's only copy.
+            (2 | 3, _) if cluster.shape.min_copies > 1 => self.rot(node, &homes),
             _ => self.betray(node, &homes).await,
         }
     }

@@ -152,7 +152,13 @@ fn evict(txn: &mut Txn<'_>, caller: Address, now: Now, disposal: Disposal) -> Re
     drop_batch(txn, header, address, client, disposal).map(|()| true)
 }
 
-fn drop_batch(txn: &mut Txn<'_>, mut header: Header, address: Address, mut client: Client, disposal: Disposal) -> Result<(), Abort> {
+fn drop_batch(
+    txn: &mut Txn<'_>,
+    mut header: Header,
+    address: Address,
+    mut client: Client,
+    disposal: Disposal,
+) -> Result<(), Abort> {
     let mut batch = None;
     if client.full_batches() == 0 {
         batch = Some(client.open).filter(|_| disposal == Disposal::Remove);

@@ -65,7 +65,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             outbox: Rc::default(),
             pauses_excused: agent.pauses.settled().into(),
             longest_wait: Cell::default(),
-work: Cell::new(0),
+            work: Cell::new(0),
             streak: Cell::new(None),
         }
     }
@@ -126,7 +126,7 @@ work: Cell::new(0),
                 self.read_long_record(&mut intake, first).await?
             };
             self.dispatch(record, charge, arrived)?;
-self.longest_wait.update(|wait| wait.max(self.agent.host.now() - arrived));
+            self.longest_wait.update(|wait| wait.max(self.agent.host.now() - arrived));
             self.pace(0).await;
         }
     }
@@ -142,7 +142,7 @@ self.longest_wait.update(|wait| wait.max(self.agent.host.now() - arrived));
             was_empty |= filled.is_pending();
             if was_empty {
                 self.pauses_excused.set(self.agent.pauses.settled());
-self.longest_wait.take();
+                self.longest_wait.take();
             }
             match self.streak.get() {
                 Some((core, MOVE_AFTER_CALLS..)) if filled.is_pending() && self.load.is_idle() => {
