@@ -290,13 +290,13 @@ fn a_flood_of_failures_makes_room_for_itself_too() {
 }
 
 #[test]
-fn a_call_that_matches_an_hours_old_reply_is_a_new_call() {
+fn a_call_that_matches_a_reply_over_a_day_old_is_a_new_call() {
     run_small(async |root, file| {
         let old = probes(&root, file, 40).await;
         let host = root.bench.store().host().clone();
-        host.sleep(Duration::from_secs(3000)).await;
+        host.sleep(Duration::from_secs(23 * 3600)).await;
         assert!(all_remembered(&old).await);
-        host.sleep(Duration::from_secs(700)).await;
+        host.sleep(Duration::from_secs(2 * 3600)).await;
         assert!(!old[39].is_remembered().await);
     });
 }

@@ -32,7 +32,7 @@ use crate::rpc::{Auth, CallHeader, Groups};
 /// A reply older than this goes before any other. By then Linux has resent a call three times.
 const RECENT: Duration = Duration::from_secs(600);
 /// A call that matches a reply older than this is a new one, from a client that has restarted with the same xids.
-const LIFETIME: Duration = Duration::from_secs(3600);
+const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// A call held for no longer than this is as good as new.
 const HELD_BRIEFLY: Duration = Duration::from_secs(1);
 /// The most time that the box's clock loses when another process takes it over, besides the time that nobody ran it.
