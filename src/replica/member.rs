@@ -5,7 +5,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
-use std::time::Duration;
 
 use tracing::Instrument;
 use zerocopy::{FromBytes, IntoBytes};
@@ -26,8 +25,6 @@ use crate::io::{Device, Host, Instant, Signal, Task};
 /// Beacons in one lease, and how many times as often they go out when an answer is overdue.
 const BEACONS_PER_LEASE: u32 = 6;
 const HASTE: u32 = 4;
-/// How long each step of a clean stop may take.
-const STOP_STEP_MAX: Duration = Duration::from_secs(2);
 
 /// This member's service as primary in one epoch.
 pub(super) struct Serving {
@@ -59,14 +56,14 @@ pub struct Replica {
     alarm: Cell<Instant>,
     /// Whether a primary is in service, so that only beacons and the clock can change anything.
     steady: Cell<bool>,
-    draining: Cell<bool>,
-    leaving: Cell<bool>,
+    pub(super) draining: Cell<bool>,
+    pub(super) leaving: Cell<bool>,
     pub(super) stopped: Cell<bool>,
     /// Why this member has given up on the box.
     pub(super) fatal: RefCell<Option<String>>,
     next_id: Cell<u64>,
-    span: tracing::Span,
-    tasks: RefCell<Vec<Task>>,
+    pub(super) span: tracing::Span,
+    pub(super) tasks: RefCell<Vec<Task>>,
     /// Notified after every step.
     pub(super) changed: Signal,
 }
@@ -363,50 +360,5 @@ impl Replica {
             self.election.borrow_mut().stored(vote);
             self.step();
         }
-    }
-
-    /// Leaves the group in good order. A primary first finishes what it has begun and hands over.
-    pub async fn stop(&self) {
-        let stopping = async {
-            let store = self.serving.borrow().as_ref().map(|serving| serving.store.clone());
-            if let Some(store) = &store {
-                self.draining.set(true);
-                self.step();
-                self.host.timeout(STOP_STEP_MAX, store.settle()).await;
-                self.host.yield_now().await;
-            }
-            self.leaving.set(true);
-            self.step();
-            self.host.timeout(STOP_STEP_MAX, self.changed.wait_until(|| self.is_relieved())).await;
-            self.host.timeout(STOP_STEP_MAX, self.forwarding.finish()).await;
-            self.stopped.set(true);
-            self.steer_calls();
-            self.changed.notify();
-            self.tasks.take();
-            self.feeds.end_all();
-            self.repairs.end_scrub();
-            let close = async {
-                self.changed.wait_until(|| !self.following.is_busy()).await;
-                match self.storage() {
-                    Storage::Store(store) => store.checkpoint().await,
-                    Storage::Journal(journal) => drop(journal.mark_end().await),
-                    Storage::Void { .. } => {}
-                }
-                self.storage().close().await;
-            };
-            self.host.timeout(STOP_STEP_MAX * 2, close).await;
-            tracing::info!("stopped");
-        };
-        stopping.instrument(self.span.clone()).await;
-    }
-
-    /// Whether the group has moved on without this member, or cannot.
-    fn is_relieved(&self) -> bool {
-        let election = self.election.borrow();
-        let latest = election.latest();
-        let staying = election.peers_where(|peer| peer.able != 0 && peer.leaving == 0);
-        let heirs = staying.and(election.rules().copies).and(election.peers_where(|peer| peer.is_current(&latest)));
-        let relieved = election.serving().is_some_and(|epoch| !epoch.write_set.has(self.roster.me));
-        relieved || heirs.is_empty() || staying.len() * 2 <= self.roster.members.len()
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! - `election` decides who is primary and which members a commit must reach. It does no I/O.
 //! - `transport` carries beacons and messages over authenticated UDP.
-//! - `member` joins those two to the member's storage.
+//! - `member` joins those two to the member's storage, until `leave` stops it.
 //! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
 //! - `forward` gets each call to the primary.
 //!
@@ -13,6 +13,7 @@ pub mod election;
 mod feed;
 mod follow;
 mod forward;
+mod leave;
 mod member;
 mod message;
 mod repair;
