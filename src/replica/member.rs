@@ -19,7 +19,7 @@ use super::status::Narrator;
 use super::storage::Storage;
 use super::transport::{Channel, Transport};
 use super::{Config, Service, Sockets, StartError};
-use crate::disk::{Store, Volume};
+use crate::disk::{Position, Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
 
 /// Beacons in one lease, and how many times as often they go out when an answer is overdue.
@@ -273,7 +273,13 @@ impl Replica {
         let Some(terms) = terms else { return };
         if serving.is_none() {
             let store = self.store().expect("a primary has a store");
-            let head = store.log().head().sequence;
+            let Position { sequence: head, epoch, .. } = store.log().head();
+            if epoch >= terms.epoch.number {
+                return self.give_up(format!(
+                    "the log has changes of epoch {epoch}, which no vote remembers, so a disk has lost writes that it \
+                     had flushed. In a group, restart with an empty --data; alone, restore a backup"
+                ));
+            }
             store.commit(head);
             if store.applied() < head {
                 return;
