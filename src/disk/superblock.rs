@@ -141,6 +141,7 @@ impl Superblock {
             && counters.iter().all(|counter| *counter < 1 << 62)
             && self.kind <= 1
             && (self.kind() == Kind::Witness) == (self.log_blocks == 0)
+            && self.base.sequence <= self.checkpoint.position.sequence
             && self.checkpoint.position.sequence <= self.committed
             && self.committed <= self.stable.sequence
     }
