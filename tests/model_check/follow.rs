@@ -6,7 +6,7 @@ use crate::history::{Event, History};
 use crate::log::{Batches, Log};
 use crate::member::{Feed, Member};
 
-/// Readings of a witness's journal, after which a copy asks for pages instead.
+/// Readings of a witness's journal, after which a copy asks for pages instead. A real one is slower to give up.
 const PULLS_MAX: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -20,6 +20,7 @@
 //! - Time moves in ticks of half a lease, on one clock. Drift, the lease's margin, pauses of a whole process and
 //!   members with different leases are not modelled.
 //! - A batch is a number. A copy of pages is one step, and a half-copied box is taken to still hold what it held.
+//! - A damaged log is always replaced by a copy of pages. Mending it from a peer's log is not modelled.
 //! - A flushed write is never lost silently, a primary applies its log at once, and one process at a time has a seat.
 //! - Every change to a beacon is sent, and one that is overtaken is lost.
 //!

@@ -100,7 +100,7 @@ pub fn superblock(bytes: &[u8]) -> Verdict {
     let (kind, end, spared) = (input.pick(&KINDS), input.pick(&[End::Crash, End::Stop]), input.pick(&[0, 0, 0, 3]));
     edit_superblocks(kind, end, spared, move |page| {
         for _ in 0..=input.below(3) {
-            let part = input.pick(&[16..264, 16..264, 16..264, 1536..1736]);
+            let part = input.pick(&[16..280, 16..280, 16..280, 1536..1736]);
             input.damage(&mut page[part]);
         }
     })
