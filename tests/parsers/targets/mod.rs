@@ -1,6 +1,6 @@
 //! The fuzz targets' bodies. Each takes any bytes, panics if the product misbehaves, and says how far the input got.
 //!
-//! `fuzz/` runs them under libFuzzer and `tests/parsers/main.rs` on seeded bytes. Everything is simulated: no target
+//! `.fuzz/` runs them under libFuzzer and `tests/parsers/main.rs` on seeded bytes. Everything is simulated: no target
 //! opens a file or a socket.
 
 mod calls;
