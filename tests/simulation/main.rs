@@ -6,6 +6,7 @@ mod clients;
 mod cluster;
 #[path = "../support/history/mod.rs"]
 mod history;
+mod leases;
 mod nemesis;
 mod run;
 mod scenarios;
