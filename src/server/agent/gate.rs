@@ -1,8 +1,7 @@
 //! Bounds the changes that this member has under way in one box. The rest wait here, in order.
 //!
-//! A primary works on only so many calls from each other member, and reads them in order. If changes that it holds
-//! back took all those places, that member's queries would wait behind them. On the primary itself the bound keeps
-//! down the work that each commit wakes.
+//! On the primary the bound keeps down the work that each commit wakes. On any other member it keeps waiting changes
+//! here, where their age is counted, and out of the channel to the primary.
 
 use std::net::Ipv6Addr;
 use std::rc::Rc;
