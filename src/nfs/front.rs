@@ -7,23 +7,14 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::Bytes;
 
 use super::mount::{self, Exported, Mnt};
+use super::programs::{MOUNT_VERSION_OLDEST, PROGRAMS};
 use super::throttle::Throttle;
 use super::v3::{self, Status};
 use super::{Allow, Handle};
 use crate::io::Payload;
-use crate::rpc::portmap::{self, Portmapper, Program};
+use crate::rpc::portmap::{self, Portmapper};
 use crate::rpc::xdr::{Decoder, List};
 use crate::rpc::{self, BadCall, CallHeader, Procedure, Rejection};
-
-/// What is served on the NFS port, for a portmapper to list.
-pub const PROGRAMS: [Program; 3] = [
-    Program { number: v3::PROGRAM, version: v3::VERSION },
-    Program { number: mount::PROGRAM, version: MOUNT_VERSION_OLDEST },
-    Program { number: mount::PROGRAM, version: mount::VERSION },
-];
-
-/// The versions of MOUNT differ only in MNT. macOS unmounts with version 1, and showmount may list with it.
-const MOUNT_VERSION_OLDEST: u32 = 1;
 
 #[derive(Debug)]
 pub enum Route {
@@ -67,7 +58,7 @@ impl Front {
         let route = answer(record, |header, arguments| match header.program {
             v3::PROGRAM => self.route_nfs(caller, header, arguments),
             mount::PROGRAM => self.route_mount(caller, header, arguments),
-            _ => Err(Rejection::ProgramUnavailable),
+            _ => self.route_other(caller, header, arguments),
         });
         route.unwrap_or(Route::Close)
     }
@@ -124,7 +115,7 @@ impl Front {
         })
     }
 
-    fn admits(&self, caller: SocketAddr, header: &CallHeader) -> bool {
+    pub(super) fn admits(&self, caller: SocketAddr, header: &CallHeader) -> bool {
         let Err(denial) = self.allow.grant(caller, &header.auth) else { return true };
         if let Some(refusals) = self.refusals.admit() {
             tracing::warn!(refusals, "refused {caller}: {denial}");

@@ -8,6 +8,7 @@ pub mod client;
 mod front;
 mod handle;
 pub mod mount;
+mod programs;
 mod reply_cache;
 mod server;
 mod slots;
@@ -15,6 +16,7 @@ mod throttle;
 pub mod v3;
 
 pub use allow::{Allow, Rule, RuleError};
-pub use front::{Front, PROGRAMS, Route, failed_box, no_such_box};
+pub use front::{Front, Route, failed_box, no_such_box};
 pub use handle::{Handle, Target};
+pub use programs::PROGRAMS;
 pub use server::Server;

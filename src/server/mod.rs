@@ -7,6 +7,7 @@
 
 pub mod admin;
 pub mod agent;
+mod boxes;
 mod config;
 mod desk;
 mod door;

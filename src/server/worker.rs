@@ -13,11 +13,11 @@ use super::agent::{Agent, Boxes, Caller, Departure, Gate};
 use super::config::Config;
 use super::door::Seat;
 use super::promise::{Answer, Promise, Promises};
-use super::{Error, storage};
+use super::{Error, boxes};
 use crate::io::uring::{self, Core, Mailbox, Port, Socket};
 use crate::io::{Host, Instant, Payload};
 use crate::nfs;
-use crate::replica::{self, Call, Replica, Reset, Sockets, Status};
+use crate::replica::{Call, Replica, Reset, Status};
 
 /// More than all the connections and all the calls that other cores can have in flight.
 const REQUESTS_MAX: usize = 1 << 16;
@@ -65,7 +65,7 @@ pub(super) enum Request {
 /// What all of a server's threads share.
 pub(super) struct Cores {
     pub config: Config,
-    port: Option<Port>,
+    pub port: Option<Port>,
     mailboxes: Vec<Mailbox<Request>>,
     box_ids: Vec<OnceLock<u64>>,
 }
@@ -193,7 +193,7 @@ impl Worker {
         let promises = Promises::new(core).map_err(|cause| Error::Resources("set up a core", cause))?;
         let mut replicas = BTreeMap::<_, Rc<Replica>>::new();
         for index in (0..cores.config.boxes.len()).filter(|index| cores.config.core_of(*index) == number) {
-            match start_box(core, &cores, index).await {
+            match boxes::start(core, &cores, index).await {
                 Ok(replica) => {
                     cores.publish(index, &replica);
                     replicas.insert(index, replica)
@@ -275,19 +275,4 @@ impl Worker {
             reply.keep(payload.to_vec());
         }
     }
-}
-
-async fn start_box(core: &Core, cores: &Cores, index: usize) -> Result<Rc<Replica>, Box<dyn std::error::Error>> {
-    let config = &cores.config.boxes[index];
-    let disk = storage::open_or_create(core, &config.path, &cores.config.format).await?;
-    if !disk.is_block_device() && rustix::fs::fstatfs(disk.file()).is_ok_and(|facts| facts.f_type == libc::TMPFS_MAGIC)
-    {
-        tracing::warn!("{} is on tmpfs, so all that it holds is lost when this host restarts", config.path.display());
-    }
-    let sockets = cores.port.as_ref().map(|port| {
-        let [control, data] = replica::tags(&config.replica.box_name).map(|tag| port.open(core, tag));
-        Sockets { control, data }
-    });
-    let service = Rc::new(nfs::Server::new(cores.config.allow.clone()));
-    Ok(Replica::start(core.host(), Rc::new(disk), sockets, config.replica.clone(), service).await?)
 }
