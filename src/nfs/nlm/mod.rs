@@ -1,0 +1,1 @@
+//! NLM version 4 and NSM: locking for NFS version 3.
