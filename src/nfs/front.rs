@@ -24,6 +24,8 @@ pub enum Route {
     ToBox(u64),
     /// Run the call in the box whose name has this index.
     ToBoxNamed(usize),
+    /// Run the call in each box in turn, and send the last reply.
+    ToEveryBox,
     /// The record is not a call.
     Close,
 }

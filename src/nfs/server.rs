@@ -6,6 +6,7 @@
 //! - A call that the box could not answer, because of damage, has changed nothing and is not remembered.
 
 use std::cell::{Cell, OnceCell};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,7 +17,7 @@ use super::v3::{self, Fault, Reply, Request, Scope, Status};
 use super::{Allow, Handle};
 use crate::disk::{Failure, Store, Txn};
 use crate::fs::{self, Credentials};
-use crate::io::{Instant, LocalFuture, Payload, Signal};
+use crate::io::{Host, Instant, LocalFuture, Payload, Signal};
 use crate::replica::{Call, Refusal, Service};
 use crate::rpc::{BadCall, CallHeader};
 
@@ -94,6 +95,12 @@ impl Service for Server {
             }
         })
     }
+
+    fn take_over(&self, _: &str) {}
+
+    fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)> {
+        Box::pin(std::future::pending())
+    }
 }
 
 impl Server {
@@ -161,8 +168,11 @@ impl Server {
                 Err(Fault::Trouble(error)) => Err(error),
             };
         };
-        let host = store.host();
-        self.change(scope, call, key, Now { process: *self.process.get_or_init(|| host.random()), instant: host.now() })
+        self.change(scope, call, key, self.now(store.host()))
+    }
+
+    pub(super) fn now(&self, host: &Host) -> Now {
+        Now { process: *self.process.get_or_init(|| host.random()), instant: host.now() }
     }
 
     fn change(&self, scope: &mut Scope, call: &Admitted, key: &ReplyKey, now: Now) -> Result<Step, fs::Error> {

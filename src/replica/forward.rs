@@ -4,13 +4,16 @@
 //! once, and is told how long the call has been on its way.
 
 use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_lite::future::or;
 
 use super::election::Seat;
-use super::message::{Answer, Forwarded, decode_answer, encode_answer};
+use super::message::{Answer, Forwarded, decode_answer, decode_callback, encode_answer, encode_callback};
 use super::transport::Channel;
 use super::{Call, Refusal, Replica, Reset};
 use crate::io::{HashMap, Instant, Payload, Signal};
@@ -20,6 +23,9 @@ const CALLS_MAX: usize = 512;
 const CALL_BYTES_MAX: usize = 8 << 20;
 /// The wait before asking again a primary that has said that it is not one, or not yet.
 const RETRY: Duration = Duration::from_millis(2);
+/// How many callbacks may wait here, and how long one may wait for room in a channel. The service resends lost ones.
+const CALLBACKS_MAX: usize = 1024;
+const CALLBACK_PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Route {
@@ -48,6 +54,8 @@ pub(super) struct Forwarding {
     rerouted: Signal,
     awaited: RefCell<HashMap<u64, Rc<Awaited>>>,
     none_awaited: Signal,
+    callbacks: RefCell<VecDeque<(SocketAddr, Bytes)>>,
+    called_back: Signal,
     pub calls_forwarded: Cell<u64>,
 }
 
@@ -84,6 +92,9 @@ impl Replica {
             _ => Route::Hold,
         };
         if self.forwarding.route.replace(route) != route {
+            if matches!(route, Route::Here { .. }) {
+                self.service.take_over(&self.config.box_name);
+            }
             self.forwarding.rerouted.notify();
         }
     }
@@ -138,6 +149,24 @@ impl Replica {
         awaited.arrived.wait_for(|| awaited.answer.take()).await
     }
 
+    /// The next record that the primary has for a client. Every member gets each, since only the one that has the
+    /// client's connection knows that it does. A primary's callbacks go nowhere unless it is awaiting this.
+    pub async fn next_callback(&self) -> (SocketAddr, Bytes) {
+        let Forwarding { callbacks, called_back, .. } = &self.forwarding;
+        let own = async {
+            let (client, record) = self.service.next_callback().await;
+            for peer in self.roster.peers().filter(|peer| self.is_in_touch(*peer)) {
+                let (generation, message) = (self.transport().generation(peer), encode_callback(client, &record));
+                self.detach(async move |this| {
+                    let sent = this.transport().send(peer, generation, Channel::Replies, message);
+                    this.host.timeout(CALLBACK_PATIENCE, sent).await;
+                });
+            }
+            (client, record)
+        };
+        or(called_back.wait_for(|| callbacks.borrow_mut().pop_front()), own).await
+    }
+
     pub(super) async fn read_answers(&self, peer: Seat) {
         loop {
             let (message, _) = self.transport().receive(peer, Channel::Replies).await;
@@ -146,6 +175,11 @@ impl Replica {
             {
                 awaited.answer.replace(Some(answer));
                 awaited.arrived.notify();
+            } else if let Some(callback) = decode_callback(&message)
+                && self.forwarding.callbacks.borrow().len() < CALLBACKS_MAX
+            {
+                self.forwarding.callbacks.borrow_mut().push_back(callback);
+                self.forwarding.called_back.notify();
             }
         }
     }

@@ -222,24 +222,41 @@ pub struct Forwarded {
 impl Forwarded {
     pub fn encode(&self, id: u64) -> Payload {
         let Call { caller, record, age } = &self.call;
-        let address = match caller.ip() {
-            std::net::IpAddr::V4(address) => address.to_ipv6_mapped(),
-            std::net::IpAddr::V6(address) => address,
-        };
         let words = [self.epoch, self.sent_after.0, u64::try_from(age.as_nanos()).unwrap_or(u64::MAX)];
-        let mut payload = encode(1, id, words, &[&address.octets()[..], &caller.port().to_le_bytes()].concat());
-        payload.push(record.clone());
-        payload
+        encode_addressed(1, id, words, *caller, record)
     }
 
     pub fn decode(message: &Bytes) -> Option<(u64, Forwarded)> {
         let (Header { kind: 1, id, words: [epoch, sent_after, age] }, body) = split(message)? else { return None };
-        let (address, rest) = body.split_first_chunk::<16>()?;
-        let (port, record) = rest.split_first_chunk()?;
-        let caller = SocketAddr::new(Ipv6Addr::from(*address).to_canonical(), u16::from_le_bytes(*port));
-        let call = Call { caller, record: body.slice_ref(record), age: Duration::from_nanos(age) };
+        let (caller, record) = decode_addressed(&body)?;
+        let call = Call { caller, record, age: Duration::from_nanos(age) };
         Some((id, Forwarded { epoch, sent_after: Instant(sent_after), call }))
     }
+}
+
+fn encode_addressed(kind: u64, id: u64, words: [u64; 3], client: SocketAddr, record: &Bytes) -> Payload {
+    let address = match client.ip() {
+        std::net::IpAddr::V4(address) => address.to_ipv6_mapped(),
+        std::net::IpAddr::V6(address) => address,
+    };
+    let mut payload = encode(kind, id, words, &[&address.octets()[..], &client.port().to_le_bytes()].concat());
+    payload.push(record.clone());
+    payload
+}
+
+fn decode_addressed(body: &Bytes) -> Option<(SocketAddr, Bytes)> {
+    let (address, rest) = body.split_first_chunk::<16>()?;
+    let (port, record) = rest.split_first_chunk()?;
+    Some((SocketAddr::new(Ipv6Addr::from(*address).to_canonical(), u16::from_le_bytes(*port)), body.slice_ref(record)))
+}
+
+/// Among the answers: a record from the primary to a client. The body is as that of a [`Forwarded`] call.
+pub fn encode_callback(client: SocketAddr, record: &Bytes) -> Payload {
+    encode_addressed(4, 0, [0; 3], client, record)
+}
+
+pub fn decode_callback(message: &Bytes) -> Option<(SocketAddr, Bytes)> {
+    decode_addressed(&split(message).filter(|(header, _)| header.kind == 4)?.1)
 }
 
 pub type Answer = Result<Payload, super::Refusal>;

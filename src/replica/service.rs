@@ -37,4 +37,9 @@ pub trait Service {
     fn is_change(&self, record: &Bytes) -> bool;
     /// Runs while this member is primary, and is dropped when it no longer is.
     fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()>;
+    /// Comes before the first call, and before `background`, of each epoch in which this member is primary.
+    fn take_over(&self, box_name: &str);
+    /// The next record for a client that did not ask for it. It goes to the connection from that address, on whichever
+    /// member has one, and may be lost. Dropping the future loses nothing.
+    fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)>;
 }

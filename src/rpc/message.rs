@@ -80,6 +80,11 @@ impl CallHeader {
     }
 }
 
+/// Whether the message claims to be a reply.
+pub fn is_reply(message: &[u8]) -> bool {
+    message.get(4..8) == Some(&REPLY.to_be_bytes())
+}
+
 /// Neither flavor that we speak has a verifier: ours is empty, and a peer's is skipped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verifier;

@@ -5,9 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+use bytes::Bytes;
 
 use super::agent::{Agent, Boxes, Caller, Departure, Gate};
 use super::config::Config;
@@ -38,6 +41,12 @@ pub(super) enum Request {
         call: Call,
         sent: Instant,
         reply: Promise<Vec<u8>>,
+    },
+    /// For a client whose connection may be on this core.
+    CallBack {
+        index: usize,
+        client: SocketAddr,
+        record: Bytes,
     },
     Status {
         index: usize,
@@ -216,6 +225,7 @@ impl Worker {
         let Reach { host, cores, replicas, .. } = self.agent.boxes();
         for &index in replicas.keys() {
             host.detach(self.clone().publish_id(index));
+            host.detach(self.clone().deliver_callbacks(index));
         }
         let requests = cores.mailboxes[self.number].receiver(&self.core);
         loop {
@@ -230,6 +240,7 @@ impl Worker {
         match request {
             Request::Serve(visitor) => host.detach(self.clone().serve(visitor)),
             Request::Call { index, call, sent, reply } => host.detach(self.clone().call(index, call, sent, reply)),
+            Request::CallBack { index, client, record } => drop(self.agent.call_back(index, client, &record)),
             Request::Status { index, reply } => reply.keep(replicas[&index].status()),
             Request::Scrub { index, started } => {
                 let before = replicas[&index].status();
@@ -256,6 +267,18 @@ impl Worker {
         let Reach { host, cores, replicas, .. } = self.agent.boxes();
         while !cores.publish(index, &replicas[&index]) {
             host.sleep(ID_POLL_INTERVAL).await;
+        }
+    }
+
+    async fn deliver_callbacks(self, index: usize) {
+        let Reach { cores, replicas, .. } = self.agent.boxes();
+        loop {
+            let (client, record) = replicas[&index].next_callback().await;
+            if !self.agent.call_back(index, client, &record) {
+                for core in (0..cores.config.cores).filter(|core| *core != self.number) {
+                    cores.send(core, Request::CallBack { index, client, record: record.clone() });
+                }
+            }
         }
     }
 

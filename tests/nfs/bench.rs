@@ -103,7 +103,9 @@ impl Bench {
     pub async fn send(&self, caller: SocketAddr, record: &Bytes) -> Option<Bytes> {
         match self.front.route(caller, record) {
             Route::Reply(reply) => Some(reply.to_vec().into()),
-            Route::ToBox(BOX_ID) | Route::ToBoxNamed(0) => self.forward(caller, record, Duration::ZERO).await.ok(),
+            Route::ToBox(BOX_ID) | Route::ToBoxNamed(0) | Route::ToEveryBox => {
+                self.forward(caller, record, Duration::ZERO).await.ok()
+            }
             Route::ToBox(_) | Route::ToBoxNamed(_) => Some(nfs::no_such_box(record).to_vec().into()),
             Route::Close => None,
         }

@@ -23,7 +23,7 @@ use super::{Agent, Boxes, Caller, Departure, Entrance};
 use crate::io::{Instant, Payload, Stream};
 use crate::nfs::{self, Route};
 use crate::replica::{Call, Reset};
-use crate::rpc::{Fragment, RecordReader};
+use crate::rpc::{self, Fragment, RecordReader};
 
 /// While others wait for its memory, a client must move [`PROGRESS_BYTES`] in this time.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -71,6 +71,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
     }
 
     pub(super) async fn run(self) -> Departure {
+        let _listing = self.agent.directory.list(&self.caller, &self.outbox);
         let reading = async {
             match self.read_calls().await {
                 // A client that has only closed its own side still gets its replies.
@@ -145,13 +146,17 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 self.longest_wait.take();
             }
             match self.streak.get() {
-                Some((core, MOVE_AFTER_CALLS..)) if filled.is_pending() && self.load.is_idle() => {
+                Some((core, MOVE_AFTER_CALLS..)) if filled.is_pending() && self.is_idle() => {
                     Poll::Ready(Ok(Some(core)))
                 }
                 _ => filled.map_ok(|()| None),
             }
         })
         .await
+    }
+
+    fn is_idle(&self) -> bool {
+        self.load.is_idle() && self.outbox.callbacks.get() == 0
     }
 
     async fn read_long_record(&self, intake: &mut Intake<'_, S>, first: Fragment) -> io::Result<(Bytes, Charge)> {
@@ -189,6 +194,11 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
     fn dispatch(&self, record: Bytes, charge: Charge, arrived: Instant) -> io::Result<()> {
         let Caller { address, entrance } = &self.caller;
         let destination = match entrance.front.route(*address, &record) {
+            Route::Close if self.outbox.callbacks.get() > 0 && rpc::is_reply(&record) => {
+                self.outbox.callbacks.update(|count| count - 1);
+                self.tell_first_box(record, charge);
+                return Ok(());
+            }
             Route::Close => {
                 return Err(io::Error::new(io::ErrorKind::InvalidData, "it sent something other than a call"));
             }
@@ -197,6 +207,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 return Ok(());
             }
             Route::ToBoxNamed(position) => Destination::Index(entrance.boxes[position]),
+            Route::ToEveryBox => Destination::Every(entrance.clone()),
             Route::ToBox(id) => match self.agent.find(entrance, id) {
                 Some(index) => Destination::Index(index),
                 None => Destination::Unknown(entrance.clone(), id),
@@ -218,6 +229,16 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             }
         });
         Ok(())
+    }
+
+    /// Passes on a record that gets no answer.
+    fn tell_first_box(&self, record: Bytes, charge: Charge) {
+        let (agent, index) = (self.agent.clone(), self.caller.entrance.boxes[0]);
+        let call = Call { caller: self.caller.address, record, age: Duration::ZERO };
+        self.agent.host.detach(async move {
+            let _nothing = agent.boxes.call(index, call).await;
+            drop(charge);
+        });
     }
 
     /// Waits for `work`, which depends on the client, for as long as that hurts nobody else.
@@ -244,6 +265,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
 
 enum Destination {
     Index(usize),
+    Every(Arc<Entrance>),
     /// No box of the entrance is known to have this id.
     Unknown(Arc<Entrance>, u64),
 }
@@ -256,6 +278,15 @@ impl<B: Boxes> Agent<B> {
     async fn run(&self, destination: Destination, mut call: Call, arrived: Instant) -> Result<Payload, Reset> {
         let index = match destination {
             Destination::Index(index) => index,
+            Destination::Every(entrance) => {
+                let (last, others) = entrance.boxes.split_last().expect("an entrance has a box");
+                for &index in others {
+                    let age = call.age + (self.host.now() - arrived);
+                    // Boxed, to keep it out of the size of every other call's task.
+                    Box::pin(self.boxes.call(index, Call { age, ..call.clone() })).await?;
+                }
+                *last
+            }
             Destination::Unknown(entrance, id) => match self.await_box(&entrance, id).await? {
                 Some(index) => index,
                 None => return Ok(nfs::no_such_box(&call.record)),

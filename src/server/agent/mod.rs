@@ -8,6 +8,7 @@
 //! - A connection is reset for being slow only while somebody waits for the memory that it holds.
 
 mod budget;
+mod callbacks;
 mod connection;
 mod gate;
 mod intake;
@@ -23,9 +24,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
+
 use crate::io::{Host, Payload, Signal, Stream};
 use crate::nfs::Front;
 use crate::replica::{Call, Reset};
+use callbacks::Directory;
 use connection::Connection;
 pub use gate::Gate;
 use intake::Buffers;
@@ -72,6 +76,7 @@ pub struct Agent<B> {
     pools: Pools,
     buffers: Buffers,
     pauses: Pauses,
+    directory: Directory,
     connections: Cell<usize>,
     closing: Cell<bool>,
     changed: Signal,
@@ -87,6 +92,7 @@ impl<B: Boxes> Agent<B> {
             boxes,
             pools: Pools::new(memory / 8, memory / 32 * 11),
             buffers: Buffers::new(memory / 16),
+            directory: Directory::default(),
             connections: Cell::new(0),
             closing: Cell::new(false),
             changed: Signal::default(),
@@ -105,6 +111,11 @@ impl<B: Boxes> Agent<B> {
             self.changed.notify();
         }
         departure
+    }
+
+    /// Sends a callback from the box with this index, if its client's connection is on this core, and says so.
+    pub fn call_back(&self, index: usize, client: SocketAddr, record: &Bytes) -> bool {
+        self.directory.find(index, client).map(|outbox| outbox.call_back(record.clone())).is_some()
     }
 
     /// Reads no more calls, and ends when every connection has. Those still owed replies after a second are reset.

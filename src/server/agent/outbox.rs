@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
+
 use super::load::Charge;
 use crate::io::{Payload, Signal, Stream};
 use crate::replica::Reset;
@@ -14,11 +16,14 @@ use crate::rpc::record_mark;
 
 /// The kernel's limit for one write.
 const SLICES_MAX: usize = 1024;
+/// A callback, which is small and has no charge, is dropped rather than join a queue this long.
+const QUEUE_FULL: usize = 512;
 
 struct Reply {
     mark: [u8; 4],
     payload: Payload,
-    _charge: Charge,
+    /// `None` for a callback.
+    _charge: Option<Charge>,
 }
 
 impl Reply {
@@ -33,6 +38,8 @@ pub(super) struct Outbox {
     /// How much of the first reply has been written.
     written: Cell<usize>,
     reset: Cell<bool>,
+    /// Callbacks that the client has yet to answer.
+    pub(super) callbacks: Cell<u32>,
     changed: Signal,
 }
 
@@ -41,12 +48,21 @@ impl Outbox {
         match outcome {
             Ok(payload) => {
                 charge.resize(payload.len() + super::load::OVERHEAD_BYTES);
-                let reply = Reply { mark: record_mark(payload.len()), payload, _charge: charge };
+                let reply = Reply { mark: record_mark(payload.len()), payload, _charge: Some(charge) };
                 self.replies.borrow_mut().push_back(reply);
             }
             Err(Reset) => self.reset.set(true),
         }
         self.changed.notify();
+    }
+
+    pub(super) fn call_back(&self, record: Bytes) {
+        let mut replies = self.replies.borrow_mut();
+        if replies.len() < QUEUE_FULL {
+            replies.push_back(Reply { mark: record_mark(record.len()), payload: record.into(), _charge: None });
+            self.callbacks.update(|count| count.saturating_add(1));
+            self.changed.notify();
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {

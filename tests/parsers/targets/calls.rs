@@ -35,7 +35,9 @@ pub fn calls(bytes: &[u8]) -> Verdict {
             let record = writer.record(xid);
             let reply = match front.route(CALLER, &record) {
                 Route::Reply(reply) => Some(reply.to_vec().into()),
-                Route::ToBox(BOX_ID) | Route::ToBoxNamed(0) => Some(serve(&store, record.clone()).await.unwrap()),
+                Route::ToBox(BOX_ID) | Route::ToBoxNamed(0) | Route::ToEveryBox => {
+                    Some(serve(&store, record.clone()).await.unwrap())
+                }
                 Route::ToBox(_) | Route::ToBoxNamed(_) => Some(nfs::no_such_box(&record).to_vec().into()),
                 Route::Close => None,
             };
