@@ -9,6 +9,9 @@ use super::{Copied, Error, Kind, Position, checksum, map};
 use crate::io::{PAGE_SIZE, Page};
 
 pub const FORMAT_VERSION: u32 = 1;
+/// The required features that this release knows, and claims in each superblock that it writes: a member cannot tell
+/// which batch is the first to use one. Bit 0: locks, NFSv4 state, held files and extended attributes.
+pub const FEATURES: u64 = 1;
 pub const MAGIC: [u8; 8] = *b"EchoBox\n";
 pub const PAIRS: [[u64; 2]; 2] = [[0, 128], [64, 192]];
 /// The superblocks' part of the file.
@@ -127,8 +130,8 @@ impl Superblock {
         if block.version > FORMAT_VERSION {
             return Err(Error::NewerFormat { found: block.version });
         }
-        if block.features_required != 0 {
-            return Err(Error::UnknownFeatures { bits: block.features_required });
+        if block.features_required & !FEATURES != 0 {
+            return Err(Error::UnknownFeatures { bits: block.features_required & !FEATURES });
         }
         Ok(block.is_plausible().then_some(block))
     }
@@ -144,5 +147,29 @@ impl Superblock {
             && self.base.sequence <= self.checkpoint.position.sequence
             && self.checkpoint.position.sequence <= self.committed
             && self.committed <= self.stable.sequence
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::testing::Sizes;
+    use crate::fs::testing::{expect_sound, simulate};
+
+    #[test]
+    fn an_older_box_opens_and_is_marked_and_an_unknown_feature_is_refused() {
+        simulate(1, Sizes::default(), async |rig, store| {
+            let mark = |store: &crate::disk::Store, features_required| {
+                let block = Superblock { features_required, ..store.volume().superblock().clone() };
+                rig.cut_power();
+                PAIRS.as_flattened().iter().for_each(|place| rig.disk.poke(*place, block.encode()));
+            };
+            mark(&store, 0);
+            let store = rig.boot().await.unwrap();
+            assert_eq!(store.volume().superblock().features_required, FEATURES);
+            assert_eq!(expect_sound(&store).await.directories, 1);
+            mark(&store, FEATURES | 4);
+            assert!(matches!(rig.boot().await.err(), Some(Error::UnknownFeatures { bits: 4 })));
+        });
     }
 }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use zerocopy::FromZeros;
 
-use super::superblock::{FORMAT_VERSION, HEADER_BLOCKS, MAGIC, PAIRS, Superblock, VOTE_SIZE};
+use super::superblock::{FEATURES, FORMAT_VERSION, HEADER_BLOCKS, MAGIC, PAIRS, Superblock, VOTE_SIZE};
 use super::{Error, Extent, Kind, PageNo, map};
 use crate::io::{Device, Host, Instant, LocalFuture, PAGE_SIZE, Page, Signal, TRANSFER_BLOCKS_MAX};
 
@@ -198,6 +198,8 @@ impl Volume {
         let mut block = self.superblock().clone();
         change(&mut block);
         block.sequence += 1;
+        // Opening a log updates the superblock, so this is stable before any batch is taken.
+        block.features_required |= FEATURES;
         let page = block.encode();
         let outcome = async {
             for pair in [self.first_pair, 1 - self.first_pair] {

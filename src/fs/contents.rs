@@ -15,7 +15,7 @@ use super::{Error, FILE_SIZE_MAX, InodeNo, TRANSFER_MAX};
 use crate::disk::{Abort, FIRST_PAGE, PageNo, Txn};
 use crate::io::{PAGE_SIZE, Page, Payload};
 
-const PAGE: u64 = PAGE_SIZE as u64;
+pub(super) const PAGE: u64 = PAGE_SIZE as u64;
 /// Fewer pages than this cost less to log than to write out of place.
 const BYPASS_PAGES_MIN: usize = 16;
 /// A file whose first write has this many pages is taken to be growing fast.
@@ -27,12 +27,12 @@ const SEQUENTIAL_BYTES_MIN: u64 = 128 << 10;
 /// How many reads ahead of the client to be.
 const READS_AHEAD: u64 = 4;
 
-fn pages_of(bytes: &Range<u64>) -> Range<u64> {
+pub(super) fn pages_of(bytes: &Range<u64>) -> Range<u64> {
     bytes.start / PAGE..bytes.end.div_ceil(PAGE)
 }
 
 /// The part of page `index` that `bytes` covers.
-fn within_page(index: u64, bytes: &Range<u64>) -> Range<usize> {
+pub(super) fn within_page(index: u64, bytes: &Range<u64>) -> Range<usize> {
     let clamp = |position: u64| position.saturating_sub(index * PAGE).min(PAGE) as usize;
     clamp(bytes.start)..clamp(bytes.end)
 }
@@ -82,18 +82,25 @@ pub(super) fn write(txn: &mut Txn<'_>, inode: &mut Inode, offset: u64, bytes: &[
         let length = inode.body().len().max(end as usize);
         inode.resize_body(length)[offset as usize..end as usize].copy_from_slice(bytes);
     } else {
-        if inode.layout() == Layout::Inline && !inode.body().is_empty() {
-            let body = inode.body().to_vec();
-            inode.resize_body(0);
-            write_paged(txn, inode, 0, &body)?;
-        }
+        leave_inode(txn, inode)?;
         write_paged(txn, inode, offset, bytes)?;
     }
     inode.record.size.set(inode.size().max(end));
     Ok(())
 }
 
-fn write_paged(txn: &mut Txn<'_>, inode: &mut Inode, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+/// Moves any bytes that the inode holds itself to a page.
+pub(super) fn leave_inode(txn: &mut Txn<'_>, inode: &mut Inode) -> Result<(), Error> {
+    if inode.layout() != Layout::Inline || inode.body().is_empty() {
+        return Ok(());
+    }
+    let body = inode.body().to_vec();
+    inode.resize_body(0);
+    write_paged(txn, inode, 0, &body)
+}
+
+/// The inode holds no bytes itself. Its size is left to the caller.
+pub(super) fn write_paged(txn: &mut Txn<'_>, inode: &mut Inode, offset: u64, bytes: &[u8]) -> Result<(), Error> {
     let range = offset..offset + bytes.len() as u64;
     let pages = pages_of(&range);
     let mut writer = Writer { window: Window::load(txn, inode, &pages)?, inode: inode.number };

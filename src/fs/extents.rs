@@ -226,11 +226,47 @@ pub(super) fn truncate(txn: &mut Txn<'_>, inode: &mut Inode, from: u64) -> Resul
     Ok(())
 }
 
+/// Frees a bounded part of `pages`, from its start. Returns the page up to which there is now a hole.
+pub(super) fn punch_some(txn: &mut Txn<'_>, inode: &mut Inode, pages: Range<u64>) -> Result<u64, Error> {
+    let (mut count, mut reached) = (0, pages.end);
+    let batch = from(txn, inode, pages.start, |taken, next| {
+        let takes = next.start < pages.end && taken.len() < FREED_EXTENTS_MAX && count < FREED_PAGES_ENOUGH;
+        count += next.count;
+        reached = if takes { reached } else { next.start.min(pages.end) };
+        takes
+    })?;
+    if !batch.is_empty() {
+        let mut window = Window::load(txn, inode, &(pages.start..reached))?;
+        window.release(txn, pages.start..reached)?;
+        window.store(txn, inode)?;
+    }
+    Ok(reached)
+}
+
+/// What the file has from page `start` on, for as long as `takes` agrees, given the extents so far.
+pub(super) fn from(
+    txn: &mut Txn<'_>,
+    inode: &Inode,
+    start: u64,
+    mut takes: impl FnMut(&[Mapping], &Mapping) -> bool,
+) -> Result<Vec<Mapping>, Error> {
+    let (mut mappings, mut beyond) = (Vec::new(), start);
+    for mapping in Window::load(txn, inode, &(start..start))?.within(start..u64::MAX) {
+        if !takes(&mappings, &mapping) {
+            return Ok(mappings);
+        }
+        mappings.push(mapping);
+        beyond = mapping.end();
+    }
+    gather(txn, inode.tree(), beyond, &mut mappings, takes)?;
+    Ok(mappings)
+}
+
 /// Removes and frees a bounded number of the extents that start at or after `from`. Returns how many pages they had.
 pub(super) fn free_some(txn: &mut Txn<'_>, tree: &mut Tree, from: u64) -> Result<u64, Abort> {
     let (mut batch, mut pages) = (Vec::new(), 0);
     gather(txn, *tree, from, &mut batch, |taken, next| {
-        let takes = taken < FREED_EXTENTS_MAX && pages < FREED_PAGES_ENOUGH;
+        let takes = taken.len() < FREED_EXTENTS_MAX && pages < FREED_PAGES_ENOUGH;
         pages += if takes { next.count } else { 0 };
         takes
     })?;
@@ -241,17 +277,17 @@ pub(super) fn free_some(txn: &mut Txn<'_>, tree: &mut Tree, from: u64) -> Result
     Ok(pages)
 }
 
-/// Appends the extents that start at or after `from` for as long as `takes` agrees, given how many there are already.
+/// Appends the extents that start at or after `from` for as long as `takes` agrees, given those so far.
 fn gather(
     txn: &mut Txn<'_>,
     tree: Tree,
     from: u64,
     mappings: &mut Vec<Mapping>,
-    mut takes: impl FnMut(usize, &Mapping) -> bool,
+    mut takes: impl FnMut(&[Mapping], &Mapping) -> bool,
 ) -> Result<(), Abort> {
     let flow = tree.scan(txn, &from.to_be_bytes(), |_, item| {
         let mapping = Mapping::decode(&item)?;
-        if !takes(mappings.len(), &mapping) {
+        if !takes(mappings, &mapping) {
             return Ok(ControlFlow::Break(()));
         }
         mappings.push(mapping);

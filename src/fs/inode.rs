@@ -23,9 +23,9 @@ const FLAG_VERIFIER: u32 = 1;
 /// ```text
 ///  0  kind         16  uid      48  atime     96  parent     128  subdirectories
 ///  1  layout       20  gid      60  mtime    104  cookie     132  project
-///  2  mode         24  size     72  ctime    112  verifier   136  reserved
-///  4  flags        32  pages    84  birth    120  xattrs     144  the body
-///  8  generation   40  change
+///  2  mode         24  size     72  ctime    112  verifier   136  holds
+///  4  flags        32  pages    84  birth    120  xattrs     140  xattr_pages
+///  8  generation   40  change                                144  the body
 /// 12  names
 /// ```
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -54,12 +54,14 @@ pub(super) struct Record {
     pub cookie: U64,
     /// Of an exclusive create, if [`FLAG_VERIFIER`] is set.
     verifier: [u8; 8],
-    /// Zero, and kept for the root of a tree of extended attributes.
+    /// The root of the tree of its extended attributes.
     xattrs: U64,
     pub subdirectories: U32,
     /// Zero, and kept for quotas.
     project: U32,
-    reserved: U64,
+    /// How often it is held open. While it is, it can do without a name.
+    pub holds: U32,
+    pub xattr_pages: U32,
 }
 
 const _: () = assert!(RECORD_SIZE == 144);
@@ -346,6 +348,15 @@ impl Inode {
             Ok(root) if self.layout == Layout::Tree => Tree::at(PageNo(root.get())),
             _ => Tree::EMPTY,
         }
+    }
+
+    pub fn xattrs(&self) -> Tree {
+        Tree::at(PageNo(self.record.xattrs.get()))
+    }
+
+    pub fn set_xattrs(&mut self, tree: Tree, pages: u32) {
+        self.record.xattrs.set(tree.root().0);
+        self.record.xattr_pages.set(pages);
     }
 
     pub fn set_tree(&mut self, tree: Tree) {

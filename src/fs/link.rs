@@ -1,12 +1,12 @@
 //! LINK, REMOVE, RMDIR and RENAME: giving names to existing files and taking them away.
 //!
-//! A file goes with its last name. Directories form a tree: each but the root has exactly one name.
+//! A file goes with its last name, unless it is held. Directories form a tree: each but the root has exactly one name.
 
 use super::create::vacant_name;
 use super::directory::{self, Entry, Name};
 use super::inode::Inode;
 use super::permissions::permitted;
-use super::{Attributes, Change, Credentials, Error, FileId, Kind, contents, space};
+use super::{Attributes, Change, Credentials, Error, FileId, Kind, holds, space};
 use crate::disk::Txn;
 
 /// How many ancestors a rename may visit to rule out a loop: as many as the longest path can name.
@@ -38,6 +38,9 @@ pub fn link(
         let before = parent.attributes();
         let name = vacant_name(txn, caller, &parent, name)?;
         permitted(inode.kind != Kind::Directory)?;
+        if inode.names() == 0 {
+            return Err(Error::NotFound);
+        }
 
         directory::add(txn, &mut parent, &name, &mut inode)?;
         inode.mark_changed(txn);
@@ -163,16 +166,10 @@ fn unlink(txn: &mut Txn<'_>, parent: &mut Inode, entry: Entry, mut victim: Inode
     release(txn, victim)
 }
 
-/// Stores an inode that has just lost a name, or destroys it if that was its last.
+/// For an inode that has just lost a name.
 fn release(txn: &mut Txn<'_>, mut inode: Inode) -> Result<(), Error> {
-    if inode.names() > 0 {
-        inode.mark_changed(txn);
-        return inode.store(txn).map(drop);
-    }
-    if matches!(inode.kind, Kind::File | Kind::Symlink) {
-        contents::resize(txn, &mut inode, 0)?;
-    }
-    inode.destroy(txn)
+    inode.mark_changed(txn);
+    holds::store_or_destroy(txn, inode)
 }
 
 /// Fails if `destination` is the directory `moved` or lies below it.

@@ -15,6 +15,7 @@ mod directory;
 mod error;
 mod extents;
 mod file;
+mod holds;
 mod inode;
 mod link;
 mod lookup;
@@ -22,25 +23,30 @@ mod orphans;
 mod permissions;
 mod root;
 mod space;
+mod sparse;
 pub mod state;
 pub mod testing;
 #[cfg(test)]
 mod tests;
 pub mod tree;
 mod types;
+mod xattrs;
 
 pub use attributes::{access, getattr, setattr};
 pub use check::{Report, check};
 pub use create::{CreateMode, Created, Special, create, mkdir, mknod, symlink};
 pub use error::Error;
 pub use file::{Data, read, readlink, write};
+pub use holds::{hold, let_go};
 pub use link::{Linked, Renamed, link, remove, rename, rmdir};
 pub use lookup::{DirectoryEntry, Found, Listing, lookup, path_of, readdir};
 pub use orphans::{has_orphans, reap};
 pub use permissions::{Access, Credentials};
 pub use root::format;
 pub use space::{Statistics, fsstat};
+pub use sparse::{Progress, Seek, allocate, copy, deallocate, seek};
 pub use types::{Attributes, Change, Cookie, DeviceNo, FileId, InodeNo, Kind, SetAttributes, SetTime, Time};
+pub use xattrs::{XATTR_VALUE_MAX, XattrMode, get_xattr, list_xattrs, remove_xattr, set_xattr};
 
 /// The longest name in a directory, in bytes.
 pub const NAME_MAX: usize = 255;

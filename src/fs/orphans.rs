@@ -12,7 +12,7 @@ use super::{Error, InodeNo, extents};
 use crate::disk::{Abort, PageNo, Txn};
 
 /// ```text
-/// 0  class    1 = an extent tree. 2 is kept for inodes that are open but have no name
+/// 0  class    1 = an extent tree
 /// 1  subject  the tree's root page, big-endian
 /// ```
 /// The value is the number of the inode that the tree was cut off.

@@ -1,7 +1,7 @@
 //! The three fixed pages from which everything else is found.
 //!
 //! They are three because a reply waits for the commit of every page that it read. Every operation reads the root,
-//! so that never changes; the slots change seldom; and what changes all the time is in the ledger, which no plain
+//! so that changes only to name a feature; the slots change seldom; and what changes all the time is in the ledger, which no plain
 //! read needs.
 
 use zerocopy::little_endian::{U32, U64};
@@ -14,6 +14,8 @@ use crate::disk::{Abort, FIRST_PAGE, PageNo, Txn};
 
 const MAGIC: [u8; 8] = *b"EchoBox\0";
 const VERSION: u32 = 1;
+/// Inodes may have holds and extended attributes. A release that ignored them would destroy open files and leak pages.
+const FEATURE_EXTENDED_INODES: u64 = 1;
 pub(super) const SLOT_COUNT: usize = 64;
 
 /// The box's first page. The rest of each of the three pages is zero, and kept for features.
@@ -78,7 +80,16 @@ impl Root {
     }
 
     pub fn expect_known_format(&self) -> Result<(), Error> {
-        if self.version == VERSION && self.required_features == 0 { Ok(()) } else { Err(Error::NewerFormat) }
+        let unknown = self.required_features.get() & !FEATURE_EXTENDED_INODES;
+        if self.version == VERSION && unknown == 0 { Ok(()) } else { Err(Error::NewerFormat) }
+    }
+
+    /// The superblock keeps an older release from starting. This stops one that is still running on another member.
+    pub fn require_extended_inodes(txn: &mut Txn<'_>) -> Result<(), Abort> {
+        if Root::read(txn)?.required_features.get() & FEATURE_EXTENDED_INODES == 0 {
+            write::<Root>(txn, FIRST_PAGE)?.required_features |= FEATURE_EXTENDED_INODES;
+        }
+        Ok(())
     }
 
     /// It always holds the root directory, so its own root never moves.

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+#[allow(unused_imports)]
+pub(super) use super::nlm::refusal;
 use super::{Front, Route, mount, v3};
 use crate::rpc::portmap::Program;
 use crate::rpc::xdr::Decoder;

@@ -5,6 +5,8 @@ use crate::disk::Failure;
 use crate::fs::extents::{self, Mapping};
 use crate::fs::inode::{Inode, Layout};
 use crate::fs::root::{Ledger, Root};
+use crate::fs::tree::VALUE_MAX;
+use crate::fs::xattrs::Chunk;
 use crate::fs::{Attributes, Kind};
 use crate::io::{PAGE_SIZE, Page};
 
@@ -23,7 +25,7 @@ impl Checker<'_> {
             if self.named.remove(inode.number.0) {
                 let names = 1 + self.further_names.remove(&inode.number).unwrap_or(0);
                 self.compare(subject, "names", inode.names().into(), names).await?;
-            } else {
+            } else if inode.names() > 0 || inode.record.holds == 0 || inode.kind != Kind::File {
                 self.complain(subject, "cannot be reached from the root").await?;
             }
 
@@ -35,8 +37,31 @@ impl Checker<'_> {
             if matches!(inode.kind, Kind::File | Kind::Symlink) {
                 self.check_contents(&inode).await?;
             }
+            self.check_xattrs(&inode).await?;
         }
         self.compare(LEDGER, "inodes", ledger.inodes.get(), self.report.files + self.report.directories).await
+    }
+
+    async fn check_xattrs(&mut self, inode: &Inode) -> Result<(), Failure> {
+        let subject = Subject::Inode(inode.number);
+        let mut cursor = Cursor::new(subject, inode.xattrs());
+        // The attribute that the last chunk was of, and its length so far.
+        let (mut name, mut length) = (Vec::new(), 0);
+        while let Some(entry) = self.next(&mut cursor).await? {
+            let Some(chunk) = self.accept(subject, Chunk::decode(&entry.item())).await? else { continue };
+            if chunk.name != name {
+                (name, length) = (chunk.name.to_vec(), 0);
+            }
+            if length != chunk.number * VALUE_MAX {
+                let name = String::from_utf8_lossy(&name);
+                self.complain(subject, format!("lacks part of the extended attribute {name:?}")).await?;
+            }
+            length = chunk.number * VALUE_MAX + chunk.bytes.len();
+            for part in [entry.key(), &(length as u64).to_le_bytes(), chunk.bytes] {
+                self.digest.update(part);
+            }
+        }
+        self.compare(subject, "pages of extended attributes", inode.record.xattr_pages.get().into(), cursor.pages).await
     }
 
     async fn check_contents(&mut self, inode: &Inode) -> Result<(), Failure> {

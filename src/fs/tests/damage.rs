@@ -69,6 +69,11 @@ fn wrong_counts_are_found() {
 #[test]
 fn broken_names_are_found() {
     expect("cannot be reached from the root", |txn, _| Inode::allocate(txn, Kind::Fifo)?.store(txn).map(drop));
+    expect("cannot be reached from the root", |txn, s| {
+        fs::hold(txn, s.file)?;
+        fs::remove(txn, &ADMIN, s.directory, b"file")?;
+        alter(txn, s.file, |inode| inode.record.holds -= 1)
+    });
     expect("has another parent", |txn, s| alter(txn, s.directory, |inode| inode.record.parent.set(99)));
     expect("/d: the entry \"file\" names a file that does not exist", |txn, s| {
         Ok(Root::read(txn)?.inodes().remove(txn, &s.file.inode.0.to_be_bytes()).map(drop)?)
@@ -82,6 +87,23 @@ fn broken_names_are_found() {
     expect("\"file\" is there twice", |txn, s| add(txn, s, b"file", b"file", s.sparse));
     expect("\"lost\" cannot be looked up", |txn, s| add(txn, s, b"lost", b"elsewhere", s.sparse));
     expect("/: records 1 names, but there are 2", |txn, s| add(txn, s, b"loop", b"loop", ROOT));
+}
+
+#[test]
+fn broken_extended_attributes_are_found() {
+    fn set(txn: &mut Txn<'_>, file: FileId) -> Result<Inode, Error> {
+        fs::set_xattr(txn, &ADMIN, file, b"a", &[1; 3000], fs::XattrMode::Create)?;
+        Inode::load(txn, file)
+    }
+    expect("/d/file: records 2 pages of extended attributes", |txn, s| {
+        set(txn, s.file)?;
+        alter(txn, s.file, |inode| inode.record.xattr_pages += 1)
+    });
+    expect("/d: lacks part of the extended attribute \"a\"", |txn, s| {
+        set(txn, s.directory)?.xattrs().remove(txn, b"a\0\x01")?;
+        assert_eq!(fs::get_xattr(txn, &ADMIN, s.directory, b"a"), Err(Error::Corrupt(s.directory.inode)));
+        Ok(())
+    });
 }
 
 #[test]
@@ -116,7 +138,7 @@ fn broken_trees_are_found() {
         Ok(())
     });
     expect("newer version", |txn, _| {
-        txn.write(FIRST_PAGE)?[16] = 1;
+        txn.write(FIRST_PAGE)?[16] = 2;
         assert_eq!(fs::format(txn), Err(Error::NewerFormat));
         Ok(())
     });

@@ -2,6 +2,7 @@
 
 mod damage;
 mod data;
+mod extras;
 mod names;
 mod permissions;
 mod space;

@@ -4,12 +4,12 @@ use crate::fs::testing::reap_all;
 
 const SLOT: Slot = Slot::new(5);
 
-fn small() -> Sizes {
+pub(super) fn small() -> Sizes {
     Sizes { size: 24 << 20, ..Sizes::default() }
 }
 
 /// Appends to the file until not one page is left.
-async fn fill(client: &Client, file: FileId) {
+pub(super) async fn fill(client: &Client, file: FileId) {
     for length in [MIB, 100 << 10, PAGE as usize] {
         loop {
             let end = client.getattr(file).await.size;

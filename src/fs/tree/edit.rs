@@ -87,6 +87,23 @@ impl Tree {
         Ok(upper)
     }
 
+    /// Frees every page of a tree that is known to be small. The leaves are not read.
+    pub(in crate::fs) fn destroy(mut self, txn: &mut Txn<'_>) -> Result<(), Abort> {
+        self.root_node(txn)?.map_or(Ok(()), |root| self.destroy_below(txn, &root))
+    }
+
+    fn destroy_below(&mut self, txn: &mut Txn<'_>, node: &Node) -> Result<(), Abort> {
+        for index in (0..node.count()).filter(|_| !node.is_leaf()) {
+            if node.level() == 1 {
+                self.free(txn, node.child_page(index)?)?;
+            } else {
+                let child = node.child(txn, index)?;
+                self.destroy_below(txn, &child)?;
+            }
+        }
+        self.free(txn, node.number)
+    }
+
     fn insert_below(
         &mut self,
         txn: &mut Txn<'_>,

@@ -1,4 +1,4 @@
-//! The B+tree behind inodes, directories, extent maps, orphans and protocol state.
+//! The B+tree behind inodes, directories, extent maps, extended attributes, orphans and protocol state.
 //!
 //! Keys and values are byte strings, and keys sort as bytes do, so a number in a key is big-endian.
 //!
