@@ -7,10 +7,10 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::Bytes;
 
 use super::mount::{self, Exported, Mnt};
-use super::programs::{MOUNT_VERSION_OLDEST, PROGRAMS};
+use super::programs::{self, MOUNT_VERSION_OLDEST, PROGRAMS};
 use super::throttle::Throttle;
 use super::v3::{self, Status};
-use super::{Allow, Handle};
+use super::{Allow, Handle, v4};
 use crate::io::Payload;
 use crate::rpc::portmap::{self, Portmapper};
 use crate::rpc::xdr::{Decoder, List};
@@ -55,6 +55,11 @@ impl Front {
         self.allow.knows(address)
     }
 
+    /// Whether the caller's COMPOUNDs must be [`v4::made_read_only`] on their way to the box.
+    pub fn is_read_only(&self, caller: SocketAddr) -> bool {
+        !self.allow.grant(caller, &rpc::Auth::None).is_ok_and(|grant| grant.writable)
+    }
+
     /// Decides on a record that came to the NFS port.
     pub fn route(&self, caller: SocketAddr, record: &Bytes) -> Route {
         let route = answer(record, |header, arguments| match header.program {
@@ -92,7 +97,12 @@ impl Front {
                 None => Route::Reply(failure(header, Status::BadHandle)),
             }),
             (v3::VERSION, _) => Err(Rejection::ProcedureUnavailable),
-            _ => Err(Rejection::ProgramMismatch { low: v3::VERSION, high: v3::VERSION }),
+            (v4::VERSION, v3::Null::NUMBER) => Ok(rpc::reply(header.xid, &()).into()),
+            (v4::VERSION, v4::COMPOUND) if !self.admits(caller, header) => Err(Rejection::TOO_WEAK),
+            // A session and the changes in it commit together, so it cannot span boxes.
+            (v4::VERSION, v4::COMPOUND) => Ok(Route::ToBoxNamed(0)),
+            (v4::VERSION, _) => Err(Rejection::ProcedureUnavailable),
+            _ => Err(Rejection::ProgramMismatch { low: v3::VERSION, high: v4::VERSION }),
         }
     }
 
@@ -148,12 +158,23 @@ impl Front {
 
 /// The reply to a call that was routed to a box that this server does not have: its handle is stale.
 pub fn no_such_box(record: &Bytes) -> Payload {
-    answer(record, |header, _| Ok(failure(header, Status::Stale))).unwrap_or_default()
+    refusal(record, Status::Stale)
 }
 
 /// The reply to a call for a box whose only copy has failed.
 pub fn failed_box(record: &Bytes) -> Payload {
-    answer(record, |header, _| Ok(failure(header, Status::Io))).unwrap_or_default()
+    refusal(record, Status::Io)
+}
+
+fn refusal(record: &Bytes, status: Status) -> Payload {
+    let refuse = |header: &CallHeader, arguments: Decoder| {
+        Ok(match programs::refusal(header, arguments.clone(), status == Status::Stale) {
+            Some(reply) => reply.into(),
+            None if v4::is_compound(record) => v4::failure(header, arguments, v4::Status::ServerFault).into(),
+            None => failure(header, status),
+        })
+    };
+    answer(record, refuse).unwrap_or_default()
 }
 
 /// Decodes the header for `run`, and turns a rejection by either into its reply. `None` if `record` is not a call.

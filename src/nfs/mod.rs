@@ -1,4 +1,4 @@
-//! NFS version 3 and MOUNT (RFC 1813), as translations onto the operations of `fs`.
+//! NFS versions 3, 4.1 and 4.2 and the programs beside them, as translations onto the operations of `fs`.
 //!
 //! A call first meets the [`Front`] of the member that the client is connected to, which answers what needs no box
 //! and names the box for the rest. It then runs on that box's primary as one transaction, in the [`Server`].
@@ -16,6 +16,7 @@ mod server;
 mod slots;
 mod throttle;
 pub mod v3;
+pub mod v4;
 
 pub use allow::{Allow, Rule, RuleError};
 pub use front::{Front, Route, failed_box, no_such_box};

@@ -5,18 +5,23 @@
 //! - `--allow` is checked here again, since the member that forwarded the call may have other rules.
 //! - A call that the box could not answer, because of damage, has changed nothing and is not remembered.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_lite::future::or;
 
 use super::allow::Grant;
 use super::reply_cache::{self, Now, ReplyKey};
+use super::throttle::Throttle;
 use super::v3::{self, Fault, Reply, Request, Scope, Status};
-use super::{Allow, Handle};
-use crate::disk::{Failure, Store, Txn};
-use crate::fs::{self, Credentials};
+use super::v4::{self, Live, Patience};
+use super::{Allow, Handle, locks};
+use crate::disk::{Abort, Failure, Store, Txn};
+use crate::fs::{self, Credentials, FileId};
 use crate::io::{Host, Instant, LocalFuture, Payload, Signal};
 use crate::replica::{Call, Refusal, Service};
 use crate::rpc::{BadCall, CallHeader};
@@ -25,10 +30,21 @@ use crate::rpc::{BadCall, CallHeader};
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long reaping rests after it failed.
 const REAP_PAUSE: Duration = Duration::from_secs(30);
+/// How many callbacks may wait to be taken. Those that are lost are sent again.
+const CALLBACKS_MAX: usize = 1024;
+/// What a box is called until [`Service::take_over`] says.
+const DEFAULT_BOX_NAME: &str = "echo";
 
 /// Serves one box, on the box's core.
 pub struct Server {
-    allow: Allow,
+    pub(super) allow: Allow,
+    pub(super) locks: locks::Table,
+    /// That of the latest epoch in which this member was primary.
+    live: RefCell<Rc<Live>>,
+    taken_over: Signal,
+    callbacks: RefCell<VecDeque<(SocketAddr, Bytes)>>,
+    called_back: Signal,
+    refusals: Throttle,
     /// Tells this process's clock from those of other primaries.
     process: OnceCell<u64>,
     orphans_waiting: Cell<bool>,
@@ -46,6 +62,8 @@ struct Admitted {
     /// When it arrived here, and how long it had been held by then.
     arrived: Instant,
     age: Duration,
+    /// Of its record.
+    bytes: usize,
 }
 
 /// How one transaction on behalf of a call ended.
@@ -55,11 +73,21 @@ enum Step {
     Prepared,
     /// The call is so old that it may have run before, and been forgotten.
     TooOld,
+    /// Another client's delegation is in its way, and is being recalled.
+    Delegated,
 }
 
 impl Service for Server {
     fn call<'a>(&'a self, store: &'a Store, call: &'a Call) -> LocalFuture<'a, Result<Payload, Refusal>> {
+        if v4::is_compound(&call.record)
+            && let Ok((header, arguments)) = CallHeader::decode(&call.record)
+        {
+            return Box::pin(self.serve_compound(store, call, header, arguments));
+        }
         Box::pin(async move {
+            if self.overhear(store.host(), call) {
+                return Ok(Payload::default());
+            }
             match self.admit(call, store.host().now()) {
                 Ok(admitted) => self.serve(store, &admitted).await.map(Payload::from),
                 Err(answer) => answer,
@@ -68,38 +96,35 @@ impl Service for Server {
     }
 
     fn is_change(&self, record: &Bytes) -> bool {
-        let request = CallHeader::decode(record).map(|(header, arguments)| Request::decode(&header, arguments));
-        matches!(request, Ok(Ok(request)) if request.is_change())
+        let Ok((header, arguments)) = CallHeader::decode(record) else { return false };
+        if v4::is_compound(record) {
+            return v4::Demand::of(arguments).is_change;
+        }
+        Request::decode(&header, arguments).is_ok_and(|request| request.is_change())
     }
 
     fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()> {
-        Box::pin(async move {
+        let keeping = async move {
             loop {
-                self.orphans_waiting.set(false);
-                let reap = |txn: &mut Txn<'_>| {
-                    let more = fs::format(txn).and_then(|()| fs::reap(txn));
-                    fs::Error::settle(txn, more)
+                let (live, replaced) = (self.live(), self.taken_over.notified());
+                let kept = async {
+                    self.keep(store, &live).await;
+                    std::future::pending().await
                 };
-                let problem = match store.transact(reap).await {
-                    Ok(Ok(true)) => continue,
-                    Ok(Ok(false)) => {
-                        self.orphans_made.wait_until(|| self.orphans_waiting.get()).await;
-                        continue;
-                    }
-                    Err(Failure::NotPrimary) => return,
-                    Ok(Err(error)) => error.to_string(),
-                    Err(failure) => failure.to_string(),
-                };
-                tracing::error!("cannot free the space of removed files, and will try again: {problem}");
-                store.host().sleep(REAP_PAUSE).await;
+                or(replaced, kept).await;
             }
-        })
+        };
+        Box::pin(or(self.reap(store), keeping))
     }
 
-    fn take_over(&self, _: &str) {}
+    fn take_over(&self, box_name: &str) {
+        self.live.replace(Rc::new(Live::new(box_name)));
+        self.callbacks.borrow_mut().clear();
+        self.taken_over.notify();
+    }
 
     fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)> {
-        Box::pin(std::future::pending())
+        Box::pin(self.called_back.wait_for(|| self.callbacks.borrow_mut().pop_front()))
     }
 }
 
@@ -107,10 +132,39 @@ impl Server {
     pub fn new(allow: Allow) -> Server {
         Server {
             allow,
+            locks: locks::Table::default(),
+            live: Rc::new(Live::new(DEFAULT_BOX_NAME)).into(),
+            taken_over: Signal::default(),
+            callbacks: RefCell::default(),
+            called_back: Signal::default(),
+            refusals: Throttle::default(),
             process: OnceCell::new(),
             orphans_waiting: Cell::new(false),
             orphans_made: Signal::default(),
             next_complaint: Cell::default(),
+        }
+    }
+
+    /// Ends when this member is no longer primary.
+    async fn reap(&self, store: &Store) {
+        loop {
+            self.orphans_waiting.set(false);
+            let reap = |txn: &mut Txn<'_>| {
+                let more = fs::format(txn).and_then(|()| fs::reap(txn));
+                fs::Error::settle(txn, more)
+            };
+            let problem = match store.transact(reap).await {
+                Ok(Ok(true)) => continue,
+                Ok(Ok(false)) => {
+                    self.orphans_made.wait_until(|| self.orphans_waiting.get()).await;
+                    continue;
+                }
+                Err(Failure::NotPrimary) => return,
+                Ok(Err(error)) => error.to_string(),
+                Err(failure) => failure.to_string(),
+            };
+            tracing::error!("cannot free the space of removed files, and will try again: {problem}");
+            store.host().sleep(REAP_PAUSE).await;
         }
     }
 
@@ -128,11 +182,14 @@ impl Server {
             return Err(refuse(Status::RoFs));
         }
         let key = request.is_change().then(|| ReplyKey::new(call.caller.ip(), &header, encoded));
-        Ok(Admitted { header, request, grant, key, arrived, age: call.age })
+        Ok(Admitted { header, request, grant, key, arrived, age: call.age, bytes: call.record.len() })
     }
 
     async fn serve(&self, store: &Store, call: &Admitted) -> Result<Reply, Refusal> {
+        let live = &*self.live();
+        let (mut patience, mut may_wait) = (Patience::new(live, call.bytes + call.request.bytes_asked_for()), true);
         let (status, problem) = loop {
+            let returned = live.next_return();
             let step = store.transact(|txn| {
                 let step = self.step(store, txn, call);
                 fs::Error::settle(txn, step)
@@ -141,6 +198,9 @@ impl Server {
                 Ok(Ok(Step::Answered(reply))) => return Ok(reply),
                 Ok(Ok(Step::Prepared)) => {}
                 Ok(Ok(Step::TooOld)) => return Err(Refusal::Reset),
+                Ok(Ok(Step::Delegated)) if may_wait => may_wait = patience.wait(store.host(), returned).await,
+                // It is not remembered, since a client may try again with the same xid.
+                Ok(Ok(Step::Delegated)) => return Ok(v3::failure(&call.header, Status::Jukebox, [None; 2])),
                 Err(Failure::NotPrimary) => return Err(Refusal::NotPrimary),
                 Ok(Err(error @ fs::Error::NoSpace)) => break (Status::NoSpc, error.to_string()),
                 Ok(Err(error)) => break (Status::Io, error.to_string()),
@@ -148,7 +208,9 @@ impl Server {
                 Err(failure) => break (Status::Io, failure.to_string()),
             }
         };
-        self.complain(store, call, &problem).await;
+        let [handle, _] = call.request.handles();
+        let file = handle.and_then(Handle::target).map_or(FileId::ROOT, |target| target.file);
+        self.complain(store, call.request.name(), Some(file), &problem).await;
         Ok(v3::failure(&call.header, status, [None; 2]))
     }
 
@@ -162,6 +224,9 @@ impl Server {
         let caller = Credentials { uid: user.uid, gid: user.gid, groups: &user.groups };
         let scope = &mut Scope { txn, caller, writable: call.grant.writable };
         let Some(key) = &call.key else {
+            if !call.request.is_clear(scope, &self.live.borrow())? {
+                return Ok(Step::Delegated);
+            }
             return match call.request.run(scope, call.header.xid) {
                 Ok(reply) => Ok(Step::Answered(reply)),
                 Err(Fault::Status(status)) => Ok(Step::Answered(call.request.failure(scope, &call.header, status)?)),
@@ -187,6 +252,9 @@ impl Server {
         if reply_cache::may_have_forgotten(scope.txn, key, age, now)? {
             return Ok(Step::TooOld);
         }
+        if !call.request.is_clear(scope, &self.live.borrow())? {
+            return Ok(Step::Delegated);
+        }
         if !reply_cache::make_room(scope.txn, key, now)? {
             return Ok(Step::Prepared);
         }
@@ -205,21 +273,44 @@ impl Server {
             }
         };
         reply_cache::remember(scope.txn, key, reply.results(), now)?;
-        if fs::has_orphans(scope.txn)? && !self.orphans_waiting.replace(true) {
-            self.orphans_made.notify();
-        }
+        self.note_orphans(scope.txn)?;
         Ok(Step::Answered(reply))
     }
 
-    async fn complain(&self, store: &Store, call: &Admitted, problem: &str) {
+    /// Comes last in a transaction that may have left an orphan.
+    pub(super) fn note_orphans(&self, txn: &mut Txn<'_>) -> Result<(), Abort> {
+        if fs::has_orphans(txn)? && !self.orphans_waiting.replace(true) {
+            self.orphans_made.notify();
+        }
+        Ok(())
+    }
+
+    pub(super) fn live(&self) -> Rc<Live> {
+        self.live.borrow().clone()
+    }
+
+    pub(super) fn call_back(&self, client: SocketAddr, record: Bytes) {
+        let mut callbacks = self.callbacks.borrow_mut();
+        if callbacks.len() < CALLBACKS_MAX {
+            callbacks.push_back((client, record));
+            self.called_back.notify();
+        }
+    }
+
+    pub(super) fn note_refusal(&self, client: SocketAddr, what: &str) {
+        if let Some(refusals) = self.refusals.admit() {
+            tracing::warn!(refusals, "refused {client}: too many {what}, its own or in all. A larger box allows more");
+        }
+    }
+
+    pub(super) async fn complain(&self, store: &Store, what: &str, file: Option<FileId>, problem: &str) {
         let now = store.host().now();
         if now < self.next_complaint.get() {
             return;
         }
         self.next_complaint.set(now + COMPLAINT_INTERVAL);
-        let [handle, _] = call.request.handles();
-        let inode = handle.and_then(Handle::target).map_or(fs::FileId::ROOT, |target| target.file).inode;
+        let Some(FileId { inode, .. }) = file else { return tracing::error!("{what} failed: {problem}") };
         let path = store.transact(|txn| fs::path_of(txn, inode)).await.unwrap_or_else(|_| format!("<inode {inode}>"));
-        tracing::error!("{} on {path} failed: {problem}", call.request.name());
+        tracing::error!("{what} on {path} failed: {problem}");
     }
 }

@@ -68,6 +68,11 @@ impl Auth {
     pub const FLAVOR_NONE: u32 = 0;
     pub const FLAVOR_SYS: u32 = 1;
 
+    /// The user that it claims to be, or all ones for none.
+    pub fn principal(&self) -> u32 {
+        if let Auth::Sys(user) = self { user.uid } else { u32::MAX }
+    }
+
     pub fn sys(uid: u32, gid: u32, groups: &[u32]) -> Auth {
         Auth::Sys(AuthSys { uid, gid, groups: groups.iter().copied().collect() })
     }

@@ -162,7 +162,7 @@ impl Rejection {
             Rejection::GarbageArguments => accepted(AcceptStatus::GarbageArguments),
             Rejection::SystemError => accepted(AcceptStatus::SystemError),
         };
-        header(xid, status)
+        header(Vec::with_capacity(REPLY_CAPACITY), xid, status)
     }
 }
 
@@ -170,8 +170,7 @@ fn accepted(status: AcceptStatus) -> ReplyStatus {
     ReplyStatus::Accepted(Accepted { verifier: Verifier, status })
 }
 
-fn header(xid: u32, status: ReplyStatus) -> Vec<u8> {
-    let mut out = Vec::with_capacity(REPLY_CAPACITY);
+fn header(mut out: Vec<u8>, xid: u32, status: ReplyStatus) -> Vec<u8> {
     xid.encode(&mut out);
     REPLY.encode(&mut out);
     status.encode(&mut out);
@@ -180,7 +179,12 @@ fn header(xid: u32, status: ReplyStatus) -> Vec<u8> {
 
 /// The reply to a call that ran, up to its results.
 pub fn reply_header(xid: u32) -> Vec<u8> {
-    header(xid, accepted(AcceptStatus::Success))
+    reply_header_in(Vec::with_capacity(REPLY_CAPACITY), xid)
+}
+
+/// The same, in an empty buffer of the caller's.
+pub fn reply_header_in(buffer: Vec<u8>, xid: u32) -> Vec<u8> {
+    header(buffer, xid, accepted(AcceptStatus::Success))
 }
 
 /// The reply to a call that ran, without a record mark.
@@ -204,6 +208,15 @@ pub enum ReplyError {
 
 /// The results in `message`, which must be the reply to the call `xid`.
 pub fn decode_reply<T: Xdr>(xid: u32, message: &Bytes) -> Result<T, ReplyError> {
+    decode_reply_with(xid, message, T::decode)
+}
+
+/// The same, for results that `decode` takes apart to their end.
+pub fn decode_reply_with<T>(
+    xid: u32,
+    message: &Bytes,
+    decode: impl FnOnce(&mut Decoder<'_>) -> Result<T, Malformed>,
+) -> Result<T, ReplyError> {
     let mut input = Decoder::new(message);
     match (input.get()?, input.get()?) {
         (found, REPLY) if found == xid => {}
@@ -215,7 +228,7 @@ pub fn decode_reply<T: Xdr>(xid: u32, message: &Bytes) -> Result<T, ReplyError> 
         ReplyStatus::Denied(Denied::Auth(status)) => Rejection::Auth(status),
         ReplyStatus::Accepted(Accepted { status, .. }) => match status {
             AcceptStatus::Success => {
-                let results = input.get()?;
+                let results = decode(&mut input)?;
                 return if input.rest().is_empty() {
                     Ok(results)
                 } else {

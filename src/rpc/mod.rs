@@ -10,5 +10,8 @@ mod record;
 pub mod xdr;
 
 pub use auth::{Auth, AuthSys, Groups};
-pub use message::{BadCall, CallHeader, Procedure, Rejection, ReplyError, decode_reply, is_reply, reply, reply_header};
+pub use message::{
+    BadCall, CallHeader, Procedure, Rejection, ReplyError, decode_reply, decode_reply_with, is_reply, reply,
+    reply_header, reply_header_in,
+};
 pub use record::{Fragment, RECORD_BYTES_MAX, RecordReader, RecordTooLarge, record_mark};

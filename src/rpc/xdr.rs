@@ -46,6 +46,13 @@ impl<'a> Decoder<'a> {
         self.rest
     }
 
+    /// The bytes that `skip` steps over.
+    pub fn span(&mut self, skip: impl FnOnce(&mut Self) -> Result<(), Malformed>) -> Result<Bytes, Malformed> {
+        let before = self.rest;
+        skip(self)?;
+        Ok(self.message.slice_ref(&before[..before.len() - self.rest.len()]))
+    }
+
     /// Variable-length opaque data, or a string, of at most `limit` bytes.
     pub fn opaque(&mut self, limit: usize) -> Result<&'a [u8], Malformed> {
         let length = self.get::<u32>()? as usize;
@@ -115,6 +122,7 @@ macro_rules! xdr_via {
 }
 
 xdr_via!(u32, u32::to_be_bytes, u32::from_be_bytes);
+xdr_via!(i64, i64::to_be_bytes, i64::from_be_bytes);
 xdr_via!(u64, u64::to_be_bytes, u64::from_be_bytes);
 // As in C implementations, any value but zero is true.
 xdr_via!(bool, u32::from, |word: u32| word != 0);
@@ -157,6 +165,22 @@ impl Xdr for Vec<u32> {
 
     fn decode(input: &mut Decoder<'_>) -> Result<Self, Malformed> {
         (0..input.get::<u32>()?).map(|_| input.get()).collect()
+    }
+}
+
+/// A counted array of at most `MOST` elements.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Array<T, const MOST: u32 = { u32::MAX }>(pub Vec<T>);
+
+impl<T: Xdr, const MOST: u32> Xdr for Array<T, MOST> {
+    fn encode(&self, out: &mut Vec<u8>) {
+        encode_length(self.0.len(), out);
+        self.0.iter().for_each(|element| element.encode(out));
+    }
+
+    fn decode(input: &mut Decoder<'_>) -> Result<Self, Malformed> {
+        let count = Some(input.get::<u32>()?).filter(|count| *count <= MOST).ok_or(Malformed::TooLong)?;
+        (0..count).map(|_| input.get()).collect::<Result<_, _>>().map(Array)
     }
 }
 
@@ -204,12 +228,12 @@ macro_rules! xdr_structs {
 }
 
 /// Declares enumerations and discriminated unions. An arm with a body is written `Arm(name: Type) = 1`.
-macro_rules! xdr_unions {
+macro_rules! xdr_choices {
     ($($(#[$meta:meta])* enum $name:ident {
         $($(#[$arm_meta:meta])* $arm:ident $(($body:ident: $type:ty))? = $value:literal),* $(,)?
     })*) => {$(
         $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Debug, PartialEq, Eq)]
         pub enum $name { $($(#[$arm_meta])* $arm $(($type))?),* }
 
         impl $crate::rpc::xdr::Xdr for $name {
@@ -232,4 +256,11 @@ macro_rules! xdr_unions {
     )*};
 }
 
-pub(crate) use {xdr_structs, xdr_unions};
+/// The same, for those that are `Copy`.
+macro_rules! xdr_unions {
+    ($($(#[$meta:meta])* enum $name:ident $arms:tt)*) => {
+        $crate::rpc::xdr::xdr_choices! { $($(#[$meta])* #[derive(Copy)] enum $name $arms)* }
+    };
+}
+
+pub(crate) use {xdr_choices, xdr_structs, xdr_unions};

@@ -90,6 +90,11 @@ impl Cores {
         replica.box_id().map(|id| self.box_ids[index].get_or_init(|| id)).is_some()
     }
 
+    /// `None` until this member has learnt it.
+    pub(super) fn box_id(&self, index: usize) -> Option<u64> {
+        self.box_ids[index].get().copied()
+    }
+
     /// Handles name a box by its id, so a copied file would get the calls for its original.
     pub(super) fn expect_distinct_boxes(&self) -> Result<(), Error> {
         for (index, id) in self.box_ids.iter().enumerate().filter(|(_, id)| id.get().is_some()) {
@@ -172,7 +177,7 @@ impl Reach {
 
 impl Boxes for Reach {
     fn id(&self, index: usize) -> Option<u64> {
-        self.cores.box_ids[index].get().copied().or_else(|| self.replicas.get(&index)?.box_id())
+        self.cores.box_id(index).or_else(|| self.replicas.get(&index)?.box_id())
     }
 
     fn other_core(&self, index: usize) -> Option<usize> {

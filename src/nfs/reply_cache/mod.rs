@@ -6,11 +6,12 @@
 //! - Every reply, but those abandoned to damage, is in one batch of its client, which loses its batches oldest first.
 //! - Nothing is forgotten within [`LIFETIME`] while the budget for protocol state has room. Then old batches go. A recent one goes only
 //!   from a client that has at least as many as the one whose call needs the room, unless that one has only a few.
+//! - The cache has whatever part of that budget NFSv4 and the lock table do not use. Their limits leave it a quarter.
 //! - Each client's record bounds the time of what it has lost, on a clock that never runs ahead of real time.
 //!
 //! A change dirties two pages here, both hot: its client's record, and the leaf with that client's latest replies.
 
-mod pack;
+pub(super) mod pack;
 mod records;
 
 use std::cmp::Reverse;
@@ -24,6 +25,7 @@ use zerocopy::{FromZeros, IntoBytes};
 pub(super) use self::records::ReplyKey;
 use self::records::{Address, BATCH_CALLS, Batch, BatchKey, BoxTime, CallId, Client, Header};
 use super::slots::{self, CACHE_BATCHES, CACHE_CLIENTS, CACHE_HEADER, CACHE_REPLIES, ONLY};
+use super::{locks, v4};
 use crate::disk::{Abort, Txn};
 use crate::fs::state;
 use crate::io::Instant;
@@ -99,18 +101,34 @@ pub(super) fn may_have_forgotten(txn: &mut Txn<'_>, key: &ReplyKey, age: Duratio
 /// [`remember`] may go ahead. If not, the transaction should end and the call start again, since there is no bound on
 /// how many batches it takes to empty a page.
 pub(super) fn make_room(txn: &mut Txn<'_>, key: &ReplyKey, now: Now) -> Result<bool, Abort> {
+    make_room_for(txn, key.client, now)
+}
+
+/// The same, before adding to any other tree of protocol state.
+pub(super) fn yield_room(txn: &mut Txn<'_>, now: Now) -> Result<bool, Abort> {
+    make_room_for(txn, Address::new_zeroed(), now)
+}
+
+fn make_room_for(txn: &mut Txn<'_>, caller: Address, now: Now) -> Result<bool, Abort> {
+    let (free, total) = (state::pages_free(txn)?, state::pages_total(txn));
     // Starting early spares nearly every call that extra transaction.
-    if state::pages_free(txn)? >= PAGES_NEEDED + state::pages_total(txn) / 16 {
+    if free >= PAGES_NEEDED + total / 16 || (total - free).saturating_sub(pages_of_others(txn)?) <= total / 4 {
         return Ok(true);
     }
-    let evicted = match evict(txn, key.client, now, Disposal::Remove) {
+    let evicted = match evict(txn, caller, now, Disposal::Remove) {
         Err(Abort::Damaged(_)) => {
             txn.rollback();
-            evict(txn, key.client, now, Disposal::Abandon)?
+            evict(txn, caller, now, Disposal::Abandon)?
         }
         other => other?,
     };
     Ok(!evicted || state::pages_free(txn)? >= PAGES_NEEDED)
+}
+
+/// Those of NFSv4 and of the lock table. If a count is damaged, its pages are taken for the cache's.
+fn pages_of_others(txn: &mut Txn<'_>) -> Result<u64, Abort> {
+    let known = |count| if let Err(Abort::Damaged(_)) = count { Ok(0) } else { count };
+    Ok(known(v4::pages(txn))?.saturating_add(known(locks::pages(txn))?))
 }
 
 /// Stores the results of a call that [`find`] did not.

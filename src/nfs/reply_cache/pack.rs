@@ -17,7 +17,7 @@ const REPEAT: u8 = 2;
 const LITERAL: u8 = 3;
 const GROUP_WORDS: usize = 4;
 
-pub(super) fn pack(results: &[u8]) -> Vec<u8> {
+pub(in crate::nfs) fn pack(results: &[u8]) -> Vec<u8> {
     let (words, rest) = results.as_chunks::<4>();
     assert!(rest.is_empty(), "XDR comes in whole words");
     let mut packed = Vec::with_capacity(results.len());
@@ -43,7 +43,7 @@ pub(super) fn pack(results: &[u8]) -> Vec<u8> {
 }
 
 /// `None` if [`pack`] did not make `packed`.
-pub(super) fn unpack(packed: &[u8]) -> Option<Vec<u8>> {
+pub(in crate::nfs) fn unpack(packed: &[u8]) -> Option<Vec<u8>> {
     let mut bytes = packed.iter().copied();
     let mut words: Vec<[u8; 4]> = Vec::new();
     let mut codes = 0;

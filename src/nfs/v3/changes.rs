@@ -4,6 +4,7 @@ use super::convert::Fault;
 use super::request::Scope;
 use super::*;
 use crate::fs::{self, CreateMode, Special};
+use crate::nfs::slots;
 
 impl SetAttr {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<Wcc, Fault> {
@@ -18,7 +19,7 @@ impl Write {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<Written, Fault> {
         let file = scope.file(&self.file)?;
         let data = self.data.get(..self.count as usize).ok_or(Status::Inval)?;
-        let verifier = scope.write_verifier()?;
+        let verifier = slots::write_verifier(scope.txn)?;
         let change = fs::write(scope.txn, &scope.caller, file, self.offset, data)?;
         Ok(Written { wcc: scope.wcc(&change), count: self.count, stability: Stability::FileSync, verifier })
     }

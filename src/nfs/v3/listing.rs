@@ -14,7 +14,7 @@ use crate::nfs::Handle;
 use crate::rpc::xdr::{self, Xdr};
 
 /// The most that one reply holds, which bounds the inodes that it must have in the pool at once.
-pub(super) const LISTING_BYTES_MAX: u32 = 64 << 10;
+pub(in crate::nfs) const LISTING_BYTES_MAX: u32 = 64 << 10;
 
 /// The status, the directory's attributes, the verifier, the end of the list, and eof.
 const FRAME_BYTES: usize = 4 + 88 + 8 + 4 + 4;

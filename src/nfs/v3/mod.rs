@@ -2,6 +2,7 @@
 
 mod changes;
 mod convert;
+mod delegations;
 mod listing;
 mod messages;
 mod queries;
@@ -9,7 +10,9 @@ mod request;
 mod types;
 
 pub(super) use convert::Fault;
+pub(super) use listing::LISTING_BYTES_MAX;
 pub use messages::*;
+pub(super) use queries::access_granted;
 pub(super) use request::{Reply, Request, Scope, failure};
 pub use types::*;
 

@@ -7,6 +7,7 @@ use super::*;
 use crate::fs::{self, FileId, Kind};
 use crate::io::PAGE_SIZE;
 use crate::nfs::mount::{Mnt, Mounted};
+use crate::nfs::slots;
 use crate::rpc::Auth;
 use crate::rpc::xdr::{self, Xdr};
 
@@ -45,24 +46,25 @@ impl Lookup {
     }
 }
 
+/// The bits of ACCESS, which version 4 shares.
+pub(in crate::nfs) fn access_granted(may: fs::Access, kind: Kind, writable: bool) -> u32 {
+    let bits = |granted, bits| if granted { bits } else { 0 };
+    let write = access::MODIFY | access::EXTEND;
+    bits(may.read, access::READ)
+        | match kind {
+            Kind::Directory => {
+                bits(may.execute, access::LOOKUP) | bits(may.execute && may.write && writable, write | access::DELETE)
+            }
+            Kind::File | Kind::Symlink => bits(may.execute, access::EXECUTE) | bits(may.write && writable, write),
+            // What is written to a device, a socket or a FIFO stays on the client.
+            _ => bits(may.execute, access::EXECUTE) | bits(may.write, write),
+        }
+}
+
 impl Access {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<Permitted, Fault> {
         let file = scope.getattr(&self.file)?;
-        let may = scope.caller.access(&file);
-        let bits = |granted, bits| if granted { bits } else { 0 };
-        let write = access::MODIFY | access::EXTEND;
-        let granted = bits(may.read, access::READ)
-            | match file.kind {
-                Kind::Directory => {
-                    bits(may.execute, access::LOOKUP)
-                        | bits(may.execute && may.write && scope.writable, write | access::DELETE)
-                }
-                Kind::File | Kind::Symlink => {
-                    bits(may.execute, access::EXECUTE) | bits(may.write && scope.writable, write)
-                }
-                // What is written to a device, a socket or a FIFO stays on the client.
-                _ => bits(may.execute, access::EXECUTE) | bits(may.write, write),
-            };
+        let granted = access_granted(scope.caller.access(&file), file.kind, scope.writable);
         Ok(Permitted { attributes: scope.attributes(&file), access: granted & self.access })
     }
 }
@@ -159,6 +161,6 @@ impl Commit {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<Committed, Fault> {
         let file = scope.getattr(&self.file)?;
         let attributes = scope.attributes(&file);
-        Ok(Committed { wcc: Wcc::between(attributes, attributes), verifier: scope.write_verifier()? })
+        Ok(Committed { wcc: Wcc::between(attributes, attributes), verifier: slots::write_verifier(scope.txn)? })
     }
 }

@@ -1,14 +1,12 @@
 //! A decoded call, and what the procedures that run it have in common.
 
-use zerocopy::little_endian::U64;
-
 use super::convert::Fault;
 use super::*;
 use crate::disk::{Abort, Txn};
 use crate::fs::{self, Credentials, FileId};
 use crate::io::Payload;
 use crate::nfs::mount::{self, Mnt};
-use crate::nfs::{Handle, Target, slots};
+use crate::nfs::{Handle, Target};
 use crate::rpc::xdr::{Decoder, Xdr};
 use crate::rpc::{self, CallHeader, Procedure, Rejection};
 
@@ -54,12 +52,6 @@ impl Scope<'_, '_> {
             Err(fs::Error::Abort(Abort::Retry)) => Err(Abort::Retry),
             Err(_) => Ok(None),
         }
-    }
-
-    /// Changes only if acknowledged writes may have been lost. Whatever allows that must count it in the box.
-    pub(super) fn write_verifier(&mut self) -> Result<u64, Abort> {
-        let losses: Option<U64> = slots::get(self.txn, slots::LOSSES, slots::ONLY)?;
-        Ok(self.txn.box_id().wrapping_add(losses.map_or(0, U64::get)))
     }
 }
 

@@ -15,13 +15,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_lite::FutureExt;
+use futures_lite::future::poll_once;
 
 use super::intake::Intake;
 use super::load::{Charge, Class, Load, OVERHEAD_BYTES, Price, SMALL_RECORD_BYTES};
 use super::outbox::Outbox;
 use super::{Agent, Boxes, Caller, Departure, Entrance};
 use crate::io::{Instant, Payload, Stream};
-use crate::nfs::{self, Route};
+use crate::nfs::{self, Route, v4};
 use crate::replica::{Call, Reset};
 use crate::rpc::{self, Fragment, RecordReader};
 
@@ -51,6 +52,9 @@ pub(super) struct Connection<'a, B, S> {
     work: Cell<usize>,
     /// The other core that the latest calls were for, and how many were.
     streak: Cell<Option<(usize, u32)>>,
+    is_read_only: bool,
+    /// Whether it has carried NFSv4, and so may be a back channel.
+    has_sessions: Cell<bool>,
 }
 
 impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
@@ -61,6 +65,8 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             agent,
             stream,
             load: Load::new(&agent.pools, address.unwrap_or(Ipv6Addr::UNSPECIFIED.into())),
+            is_read_only: caller.entrance.front.is_read_only(caller.address),
+            has_sessions: Cell::new(false),
             caller,
             outbox: Rc::default(),
             pauses_excused: agent.pauses.settled().into(),
@@ -86,11 +92,19 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             Err(io::Error::other("the server is stopping"))
         };
         // Writing comes first, so that the reader finds the connection idle in the same poll.
-        self.write_replies().or(reading).or(shutdown).await.unwrap_or_else(|error| {
+        let departure = self.write_replies().or(reading).or(shutdown).await.unwrap_or_else(|error| {
             tracing::debug!("reset the connection from {}: {error}", self.caller.address);
             self.stream.reset();
             Departure::Closed
-        })
+        });
+        if departure == Departure::Closed && self.has_sessions.get() {
+            // An empty record says that the connection has gone. The box would find out without it, only later.
+            let nothing = Bytes::new();
+            if let Some(charge) = poll_once(self.load.charge(Price::of(&nothing))).await {
+                self.tell_first_box(nothing, charge);
+            }
+        }
+        departure
     }
 
     /// Ends only with an error.
@@ -168,8 +182,12 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 break record;
             }
         };
-        let price = Price::of(&record);
+        let mut price = Price::of(&record);
         charge.resize(record.len() + OVERHEAD_BYTES);
+        if price.bytes > record.len() + OVERHEAD_BYTES {
+            // A COMPOUND can both write and read, and has yet to pay for its reply.
+            price.class = Class::BulkQuery;
+        }
         if price.class != unread.class {
             // Nothing waits for the pool of bulk changes while it holds another, so this cannot deadlock.
             charge = self.load.charge(price).await;
@@ -191,7 +209,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
         Ok(None)
     }
 
-    fn dispatch(&self, record: Bytes, charge: Charge, arrived: Instant) -> io::Result<()> {
+    fn dispatch(&self, mut record: Bytes, charge: Charge, arrived: Instant) -> io::Result<()> {
         let Caller { address, entrance } = &self.caller;
         let destination = match entrance.front.route(*address, &record) {
             Route::Close if self.outbox.callbacks.get() > 0 && rpc::is_reply(&record) => {
@@ -218,6 +236,12 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 Some((previous, calls)) if previous == core => (core, calls.saturating_add(1)),
                 _ => (core, 1),
             }));
+        }
+        if v4::is_compound(&record) {
+            self.has_sessions.set(true);
+            if self.is_read_only {
+                record = v4::made_read_only(&record);
+            }
         }
         let unseen = self.agent.pauses.total(self.agent.host.now()) - self.pauses_excused.get();
         let call = Call { caller: *address, record, age: unseen + self.longest_wait.get() };

@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::budget::{Account, Pool, Ticket};
 use crate::io::Signal;
-use crate::nfs::v3;
+use crate::nfs::{nlm, v3, v4};
 use crate::rpc::xdr::Decoder;
 use crate::rpc::{CallHeader, Procedure};
 
@@ -43,10 +43,19 @@ pub(super) struct Price {
 
 impl Price {
     pub(super) fn of(record: &Bytes) -> Price {
-        let call = CallHeader::decode(record).ok().filter(|(header, _)| header.program == v3::PROGRAM);
-        let is_change = call.as_ref().is_some_and(|(header, _)| v3::is_change(header.procedure));
-        let asked = call.and_then(|(header, arguments)| bytes_asked_for(header.procedure, arguments));
-        let bytes = record.len() + asked.unwrap_or(0).min(v3::TRANSFER_BYTES_MAX) as usize;
+        let (is_change, asked) = match CallHeader::decode(record) {
+            Ok((_, arguments)) if v4::is_compound(record) => {
+                let demand = v4::Demand::of(arguments);
+                (demand.is_change, demand.bytes)
+            }
+            Ok((header, arguments)) if header.program == v3::PROGRAM => {
+                let asked = bytes_asked_for(header.procedure, arguments).unwrap_or(0);
+                (v3::is_change(header.procedure), asked.min(v3::TRANSFER_BYTES_MAX) as usize)
+            }
+            Ok((header, _)) => (nlm::is_change(&header), 0),
+            Err(_) => (false, 0),
+        };
+        let bytes = record.len() + asked;
         let class = match (bytes <= SMALL_RECORD_BYTES, is_change) {
             (true, false) => Class::SmallQuery,
             (true, true) => Class::SmallChange,

@@ -1,0 +1,180 @@
+//! What a primary keeps only in memory, for one epoch: leases, the numbers that slots have reached, and which back
+//! channels work. None of it is a client's state, and its successor starts it afresh.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use super::courier::Errands;
+use super::delegations::Recalls;
+use super::records::{ClientId, Endpoint};
+use super::wire::{Sequence, SessionId, Status, notice};
+use super::{SILENCE_SECONDS, SLOTS_MAX};
+use crate::io::Signal;
+
+pub(in crate::nfs) struct Live {
+    pub(super) box_name: String,
+    /// Counts the seconds in which the box took changes. No client loses anything to the server's own silence.
+    pub(super) clock: Cell<u64>,
+    leases: RefCell<BTreeMap<ClientId, Lease>>,
+    pub(super) leased: Signal,
+    pub(super) recalls: Recalls,
+    pub(super) errands: Errands,
+}
+
+struct Lease {
+    /// The client departs once the clock is past this.
+    ends: u64,
+    sessions: Vec<LiveSession>,
+}
+
+struct LiveSession {
+    id: SessionId,
+    /// The number of each slot's last call, if this primary has had one.
+    seen: [Option<u32>; SLOTS_MAX],
+    /// An earlier primary may have answered reads that left no trace, so the numbers can jump.
+    inherited: bool,
+    path: Path,
+}
+
+/// What is known of a session's back channel.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Path {
+    /// The connection that was last bound or answered on, unless it has failed since.
+    pub up: Option<Endpoint>,
+    /// The client is known to have had the last callback that was numbered.
+    pub settled: bool,
+    /// It disagrees about the numbers, and has to make a new session.
+    pub faulty: bool,
+}
+
+/// A call that has its place in its slot's order.
+pub(super) struct Turn {
+    pub inherited: bool,
+    /// What the client should know of its back channel, if it has one.
+    pub notices: u32,
+}
+
+impl Live {
+    pub fn new(box_name: &str) -> Live {
+        let (clock, leases, leased, recalls, errands) = Default::default();
+        Live { box_name: box_name.into(), clock, leases, leased, recalls, errands }
+    }
+
+    /// A client that has no lease yet gets one of `seconds`.
+    fn with_lease<T>(&self, client: ClientId, seconds: u64, change: impl FnOnce(&mut Lease) -> T) -> T {
+        let mut leases = self.leases.borrow_mut();
+        change(leases.entry(client).or_insert_with(|| {
+            self.leased.notify();
+            Lease { ends: self.clock.get() + seconds, sessions: Vec::new() }
+        }))
+    }
+
+    /// Keeps the client for at least so many more seconds.
+    pub(super) fn renew(&self, client: ClientId, seconds: u64) {
+        self.with_lease(client, seconds, |lease| lease.ends = lease.ends.max(self.clock.get() + seconds));
+    }
+
+    /// For a client that has departed, so that its state is removed even if the one who saw to that fails.
+    pub(super) fn end_lease(&self, client: ClientId) {
+        self.with_lease(client, 0, |lease| *lease = Lease { ends: 0, sessions: Vec::new() });
+    }
+
+    pub(super) fn forget(&self, client: ClientId) {
+        self.leases.borrow_mut().remove(&client);
+        self.recalls.forget_client(client);
+    }
+
+    pub(super) fn has_leases(&self) -> bool {
+        !self.leases.borrow().is_empty()
+    }
+
+    pub(super) fn has_lapsed(&self, client: ClientId) -> bool {
+        self.leases.borrow().get(&client).is_some_and(|lease| lease.ends < self.clock.get())
+    }
+
+    pub(super) fn lapsed(&self) -> Vec<ClientId> {
+        let leases = self.leases.borrow();
+        leases.iter().filter(|(_, lease)| lease.ends < self.clock.get()).map(|(client, _)| *client).collect()
+    }
+
+    /// For a session that has just been made.
+    pub(super) fn begin_session(&self, id: &SessionId) {
+        self.renew(ClientId::of(id), SILENCE_SECONDS);
+        self.with_lease(ClientId::of(id), 0, |lease| lease.session(id).inherited = false);
+    }
+
+    pub(super) fn end_session(&self, id: &SessionId) {
+        if let Some(lease) = self.leases.borrow_mut().get_mut(&ClientId::of(id)) {
+            lease.sessions.retain(|session| session.id != *id);
+        }
+    }
+
+    /// For a session and a slot that exist. Takes a call that is the slot's next or its last again, and renews the
+    /// client's lease. Which of the two it is, only the box can say, so asking twice changes nothing.
+    pub(super) fn take_turn(&self, call: &Sequence) -> Result<Turn, Status> {
+        self.with_lease(ClientId::of(&call.session), 0, |lease| {
+            lease.ends = self.clock.get() + SILENCE_SECONDS;
+            let any_path = lease.has_path();
+            let session = lease.session(&call.session);
+            let seen = session.seen.get_mut(call.slot as usize).ok_or(Status::BadSlot)?;
+            let is_in_order = match (*seen, session.inherited) {
+                (None, true) => true,
+                (None, false) => call.sequence == 1,
+                (Some(last), true) => !precedes(call.sequence, last),
+                (Some(last), false) => call.sequence.wrapping_sub(last) <= 1,
+            };
+            if !is_in_order {
+                return Err(Status::SeqMisordered);
+            }
+            *seen = Some(call.sequence);
+            let notices = match session.path {
+                Path { faulty: true, .. } => notice::BACKCHANNEL_FAULT,
+                Path { up: Some(_), .. } => 0,
+                _ if any_path => notice::CB_PATH_DOWN_SESSION,
+                _ => notice::CB_PATH_DOWN_SESSION | notice::CB_PATH_DOWN,
+            };
+            Ok(Turn { inherited: session.inherited, notices })
+        })
+    }
+
+    /// Whether a callback can be expected to reach the client.
+    pub(super) fn has_path(&self, client: ClientId) -> bool {
+        self.leases.borrow().get(&client).is_some_and(Lease::has_path)
+    }
+
+    pub(super) fn with_path<T>(&self, id: &SessionId, change: impl FnOnce(&mut Path) -> T) -> T {
+        self.with_lease(ClientId::of(id), SILENCE_SECONDS, |lease| change(&mut lease.session(id).path))
+    }
+
+    /// The connection from this address has closed.
+    pub(super) fn hang_up(&self, address: SocketAddr) {
+        for session in self.leases.borrow_mut().values_mut().flat_map(|lease| &mut lease.sessions) {
+            session.path.up.take_if(|endpoint| *endpoint == address.into());
+        }
+    }
+}
+
+/// In the order of numbers that wrap around.
+pub(super) fn precedes(number: u32, other: u32) -> bool {
+    (number.wrapping_sub(other) as i32) < 0
+}
+
+impl Lease {
+    fn session(&mut self, id: &SessionId) -> &mut LiveSession {
+        let index = self.sessions.iter().position(|session| session.id == *id).unwrap_or_else(|| {
+            self.sessions.push(LiveSession {
+                id: *id,
+                seen: [None; SLOTS_MAX],
+                inherited: true,
+                path: Path::default(),
+            });
+            self.sessions.len() - 1
+        });
+        &mut self.sessions[index]
+    }
+
+    fn has_path(&self) -> bool {
+        self.sessions.iter().any(|session| session.path.up.is_some() && !session.path.faulty)
+    }
+}
