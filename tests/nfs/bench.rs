@@ -88,6 +88,10 @@ impl Bench {
         self.running.borrow().as_ref().unwrap().0.clone()
     }
 
+    pub fn server(&self) -> Rc<Server> {
+        self.running.borrow().as_ref().unwrap().1.clone()
+    }
+
     pub async fn sleep(&self, seconds: u64) {
         self.rig.fate.sleep(Duration::from_secs(seconds)).await;
     }

@@ -9,4 +9,5 @@ mod mounting;
 mod mutation;
 mod permissions;
 mod reply_cache;
+mod v4;
 mod wire;

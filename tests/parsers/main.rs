@@ -28,6 +28,11 @@ fn calls_with_extreme_values_are_answered_and_leave_the_box_sound() {
 }
 
 #[test]
+fn compounds_with_extreme_values_are_answered_and_leave_the_box_sound() {
+    run(targets::compounds, 500, 1500);
+}
+
+#[test]
 fn datagrams_from_a_stranger_are_counted_and_dropped() {
     run(targets::datagrams, 1000, 60);
 }

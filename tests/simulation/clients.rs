@@ -66,6 +66,10 @@ impl Mount {
             if change && reply.get(24..28) == Some(&[0, 0, 0, 5]) {
                 return tracing::info!("a change failed on a damaged page");
             }
+            // Nor is it remembered that a delegation was in the way.
+            if reply.get(24..28) == Some(&10_008u32.to_be_bytes()) {
+                return tracing::info!("a call was told to wait for a recall");
+            }
             let first = replies.first.borrow_mut().get_or_insert(reply.clone()).clone();
             assert!(!change || first == reply, "a change that was sent again got a different answer");
             replies.arrived.notify();
@@ -122,6 +126,15 @@ pub struct Crowd {
     pub damage_possible: Rc<Cell<bool>>,
 }
 
+/// A call under way.
+pub struct Turn<'a>(&'a Crowd);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.busy.update(|calls| calls - 1);
+    }
+}
+
 impl Crowd {
     pub fn start(cluster: &Rc<Cluster>, clients: u8) -> Rc<Crowd> {
         let crowd = Rc::<Crowd>::default();
@@ -149,21 +162,26 @@ impl Crowd {
         self.objects.get().is_some() && self.allowance.get() + self.busy.get() == 0
     }
 
+    /// Waits until a call may be started.
+    pub async fn take_turn(&self) -> Turn<'_> {
+        self.changed.wait_until(|| self.allowance.get() > 0).await;
+        self.allowance.update(|calls| calls - 1);
+        self.busy.update(|calls| calls + 1);
+        Turn(self)
+    }
+
     async fn work(&self, mut mount: Mount, client: usize) {
         let fate = mount.cluster.fate.clone();
         let (_, root) = self.changed.wait_for(|| self.objects.get()).await;
         let mut junk = None;
         loop {
-            self.changed.wait_until(|| self.allowance.get() > 0).await;
-            self.allowance.update(|calls| calls - 1);
-            self.busy.update(|calls| calls + 1);
+            let _turn = self.take_turn().await;
             if fate.chance(0.1) {
                 junk = churn(&mut mount, Place::new(root, format!("junk-{client}")), junk).await;
             } else {
                 let (object, action) = fate.roll(history::random_action);
                 self.perform(&mut mount, client, object, action).await;
             }
-            self.busy.update(|calls| calls - 1);
         }
     }
 

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use echo::disk::testing::{self, Sizes};
 use echo::disk::{Journal, Kind, Store, Volume};
 use echo::io::sim::{Disk, DiskFaults, Fate, Network, Process, Weather};
@@ -78,7 +79,12 @@ pub struct Cluster {
     pub shape: Shape,
     /// The copies, then the witnesses.
     pub nodes: Vec<Rc<Node>>,
+    /// Each is shown every callback that reaches a member.
+    pub listeners: Rc<RefCell<Vec<Listener>>>,
 }
+
+/// Takes the member's index, the address that the callback is for, and its record.
+pub type Listener = Box<dyn Fn(usize, SocketAddr, &Bytes)>;
 
 impl Drop for Cluster {
     fn drop(&mut self) {
@@ -97,7 +103,8 @@ impl Cluster {
             Rc::new(Node { member, disk: RefCell::new(Disk::new(fate)), process, replica, stopping })
         };
         let nodes = copies.chain(witnesses).zip(1..).map(node).collect();
-        let cluster = Rc::new(Cluster { fate: fate.clone(), network: Network::new(fate), shape, nodes });
+        let (network, listeners) = (Network::new(fate), Rc::default());
+        let cluster = Rc::new(Cluster { fate: fate.clone(), network, shape, nodes, listeners });
         for node in &cluster.nodes {
             cluster.wipe(node).await;
         }
@@ -144,10 +151,18 @@ impl Cluster {
         };
         let [control, data] = self.network.bind(node.member.address, replica::tags("echo"));
         let service = Rc::new(Server::new(Allow::new(vec!["*(rw,no_root_squash,insecure)".parse().unwrap()])));
-        let (host, device, node) = (process.host(), node.disk().open(), node.clone());
+        let index = self.nodes.iter().position(|other| Rc::ptr_eq(other, node)).expect("a member");
+        let (host, device, node, listeners) =
+            (process.host(), node.disk().open(), node.clone(), self.listeners.clone());
         process.host().detach(async move {
             match Replica::start(host, device, Some(Sockets { control, data }), config, service).await {
-                Ok(replica) => drop(node.replica.replace(Some(replica))),
+                Ok(replica) => {
+                    node.replica.replace(Some(replica.clone()));
+                    loop {
+                        let (client, record) = replica.next_callback().await;
+                        listeners.borrow().iter().for_each(|listen| listen(index, client, &record));
+                    }
+                }
                 Err(error) => {
                     let failing = node.disk().faults(|faults| faults.writes_fail || faults.flushes_fail);
                     assert!(failing, "{} does not start: {error}", node.member.name);

@@ -10,16 +10,25 @@ mod leases;
 mod nemesis;
 mod run;
 mod scenarios;
+mod tenancy;
+mod tenant;
 mod transcript;
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use transcript::RARE_PATHS;
+use echo::io::sim::Fate;
+use transcript::{MIXED_PATHS, RARE_PATHS};
 
 /// Every seed that has ever failed.
 const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273, 1642];
+/// Seeds from this one on have NFSv4 clients too.
+const MIXED: u64 = 1_000_000_000;
+
+fn scene(seed: u64) -> impl AsyncFnOnce(Fate) {
+    async move |fate| if seed < MIXED { run::random(fate).await } else { run::mixed(fate).await }
+}
 
 /// Runs the seeds on all cores. Returns in how many runs each rare path was reached.
 fn run_all(seeds: impl Iterator<Item = u64> + Send) -> BTreeMap<&'static str, u64> {
@@ -28,7 +37,7 @@ fn run_all(seeds: impl Iterator<Item = u64> + Send) -> BTreeMap<&'static str, u6
     let work = || {
         let next = || seeds.lock().unwrap().next().filter(|_| !enough.load(Ordering::Relaxed));
         while let Some(seed) = next() {
-            match transcript::record(seed, run::random) {
+            match transcript::record(seed, scene(seed)) {
                 Ok(log) => {
                     transcript::reached(&log).for_each(|path| *reached.lock().unwrap().entry(path).or_default() += 1)
                 }
@@ -58,14 +67,21 @@ fn a_quick_set_of_seeds_is_clean_and_reaches_every_rare_path() {
 }
 
 #[test]
+fn a_quick_set_of_seeds_with_version_4_is_clean_and_reaches_its_rare_paths() {
+    let reached = run_all(MIXED..MIXED + 100);
+    let missed: Vec<_> = MIXED_PATHS.iter().filter(|(path, _)| !reached.contains_key(path)).collect();
+    assert!(missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
 fn every_seed_that_ever_failed_is_clean() {
     run_all(REGRESSIONS.iter().copied());
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..6 {
-        assert!(transcript::record(seed, run::random) == transcript::record(seed, run::random), "seed {seed}");
+    for seed in (0..6).chain(MIXED..MIXED + 3) {
+        assert!(transcript::record(seed, scene(seed)) == transcript::record(seed, scene(seed)), "seed {seed}");
     }
 }
 
@@ -74,9 +90,13 @@ fn a_seed_replays_exactly() {
 fn chosen_seeds_are_clean() {
     let seeds = std::env::var("ECHO_SEEDS").expect("set ECHO_SEEDS to a seed, or to FIRST..END");
     let Some((first, end)) = seeds.split_once("..") else {
-        return transcript::show(seeds.parse().unwrap(), run::random);
+        let seed = seeds.parse().unwrap();
+        return transcript::show(seed, scene(seed));
     };
     let reached = run_all(first.parse().unwrap()..end.parse().unwrap());
     println!("seeds {seeds} are clean. Runs that reached each rare path:");
-    RARE_PATHS.iter().for_each(|(path, _)| println!("{:>8}  {path}", reached.get(path).unwrap_or(&0)));
+    RARE_PATHS
+        .iter()
+        .chain(MIXED_PATHS)
+        .for_each(|(path, _)| println!("{:>8}  {path}", reached.get(path).unwrap_or(&0)));
 }

@@ -1,11 +1,14 @@
 //! One random run: a group of some shape is formed, used and abused, and then must be whole and have lost nothing.
 
+use std::ops::Range;
+
 use echo::disk::testing::Sizes;
 use echo::io::sim::Fate;
 
 use crate::clients::Crowd;
 use crate::cluster::{Cluster, Shape};
 use crate::nemesis::Nemesis;
+use crate::tenancy::Tenancy;
 
 fn shape(random: &mut fastrand::Rng) -> Shape {
     let (copies, witnesses) = [(1, 0), (2, 1), (2, 1), (2, 1), (2, 1), (2, 1), (3, 0), (3, 2)][random.usize(..8)];
@@ -25,11 +28,23 @@ fn shape(random: &mut fastrand::Rng) -> Shape {
     }
 }
 
+/// With NFSv3 clients alone.
 pub async fn random(fate: Fate) {
+    run(fate, 2..7, 0).await;
+}
+
+/// With NFSv4 clients too.
+pub async fn mixed(fate: Fate) {
+    let tenants = fate.roll(|random| random.u8(2..5));
+    run(fate, 1..2, tenants).await;
+}
+
+async fn run(fate: Fate, mounts: Range<u8>, tenants: u8) {
     let shape = fate.roll(shape);
     tracing::info!("{shape:?}");
     let cluster = Cluster::new(&fate, shape).await;
-    let crowd = Crowd::start(&cluster, fate.roll(|random| random.u8(2..7)));
+    let crowd = Crowd::start(&cluster, fate.roll(|random| random.u8(mounts)));
+    let tenancy = Tenancy::start(&cluster, &crowd, tenants);
     let mut nemesis = Nemesis::new(&cluster, &crowd);
     cluster.heal();
     if fate.chance(0.8) {
@@ -40,6 +55,7 @@ pub async fn random(fate: Fate) {
     nemesis.make_whole().await;
     crowd.burst(10);
     cluster.wait_until("every call to be answered", || crowd.is_idle()).await;
+    tenancy.end(&cluster).await;
     crowd.check(&cluster).await;
     cluster.check_disks().await;
     tracing::info!("{} calls are linearizable", crowd.history.borrow().len());

@@ -40,8 +40,17 @@ pub const RARE_PATHS: &[(&str, &str)] = &[
     ("a fault struck during first formation", "striking during formation"),
 ];
 
+/// The same, for runs with NFSv4 clients.
+pub const MIXED_PATHS: &[(&str, &str)] = &[
+    ("a resent change was answered from its slot", "answered again from its slot"),
+    ("a delegation was recalled", "a delegation was recalled"),
+    ("a waiter was told of a free lock", "a waiter was told"),
+    ("a back channel was reported down", "a back channel was bound again"),
+    ("a callback's fate was unknown", "a back channel was probed"),
+];
+
 pub fn reached(log: &str) -> impl Iterator<Item = &'static str> {
-    RARE_PATHS.iter().filter(|(_, words)| log.contains(words)).map(|(path, _)| *path)
+    RARE_PATHS.iter().chain(MIXED_PATHS).filter(|(_, words)| log.contains(words)).map(|(path, _)| *path)
 }
 
 thread_local! {

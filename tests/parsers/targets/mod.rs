@@ -4,6 +4,7 @@
 //! opens a file or a socket.
 
 mod calls;
+mod compounds;
 mod datagrams;
 mod disk;
 mod input;
@@ -12,6 +13,7 @@ mod records;
 mod workload;
 
 pub use calls::calls;
+pub use compounds::compounds;
 pub use datagrams::datagrams;
 pub use disk::{End, batch, edit_superblocks, log, superblock};
 pub use peers::peers;
