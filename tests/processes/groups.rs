@@ -169,3 +169,16 @@ fn a_member_without_a_majority_is_unhealthy_and_holds_calls_until_it_has_one() {
     assert!(held.reply(&connection.receive().unwrap()).unwrap().is_ok());
     group.stop_and_compare(1);
 }
+
+#[test]
+fn a_forwarding_member_keeps_to_its_own_rules() {
+    let mut group = Group::new(2, 1, "");
+    group.members[2].flags.push("--allow=127.0.0.0/8(ro,no_root_squash,insecure)".into());
+    group.members.iter_mut().for_each(Server::start);
+    group.wait_healthy();
+    let (mut connection, mut files) = mount_last(&group);
+    files.add(&mut group.members[0].connect(), 2);
+    files.verify(&mut connection);
+    assert_eq!(connection.call(&Connection::creation(files.directory, "new")).unwrap_err().status, Status::RoFs);
+    group.stop_and_compare(2);
+}

@@ -1,6 +1,7 @@
 //! A server on its own.
 
 use echo::nfs::client::*;
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::json;
 
 use crate::support::{Connection, Files, Server, check, wait_until};
@@ -82,4 +83,26 @@ fn the_pages_describe_the_server() {
     assert_eq!(server.get("/nothing").unwrap().0, 404);
     assert_eq!(server.request("POST /status HTTP/1.1\r\n\r\n").unwrap().0, 405);
     assert_eq!(server.request("\x01\r\n\r\n").unwrap().0, 400);
+}
+
+#[test]
+fn a_box_whose_disk_has_failed_answers_with_errors_and_the_others_go_on() {
+    let mut server = Server::new("--box one,two");
+    server.prelude = "trap '' XFSZ";
+    server.start();
+    server.wait_in_service();
+    let mut connection = server.connect();
+    let [one, two] = ["/one", "/two"].map(|path| connection.mount(path));
+    wait_until("the second box to be still", || server.status()["boxes"][1]["counters"]["checkpoints"] != 0);
+
+    // While this limit stands, the kernel fails every write.
+    let process = Pid::from_raw(server.process_id() as i32);
+    let unlimited = prlimit(process, Resource::Fsize, Rlimit { current: Some(0), maximum: None }).unwrap();
+    assert_eq!(connection.call(&Connection::creation(one, "lost")).unwrap_err().status, Status::Io);
+    prlimit(process, Resource::Fsize, unlimited).unwrap();
+
+    assert_eq!(connection.call(&GetAttr { file: one }).unwrap_err().status, Status::Io);
+    let mut files = Files::new(two);
+    files.add(&mut connection, 8);
+    files.verify(&mut connection);
 }

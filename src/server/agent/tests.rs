@@ -356,3 +356,20 @@ fn closing_finishes_the_calls_it_can_and_resets_the_rest() {
         assert_eq!([&idle, &busy, &deaf].map(|wire| wire.was_reset.get()), [false, false, true]);
     });
 }
+
+#[test]
+fn a_call_that_waited_in_the_socket_for_room_is_that_old() {
+    simulate(async |rig| {
+        rig.hold(true);
+        // Each read takes one call, so the rest stay in the socket.
+        let wire = rig.connect(1, 4 + get_attributes(NEAR).to_call(0, Auth::None).len());
+        (0..200).for_each(|xid| wire.send(xid, &get_attributes(NEAR)));
+        rig.clock.sleep(100 * SECOND).await;
+        let admitted = rig.calls().len();
+        rig.hold(false);
+        rig.clock.sleep(SECOND).await;
+        let late = rig.calls();
+        assert!(late.len() > 1 && admitted + late.len() == 200);
+        assert!(late.iter().all(|call| call.age >= 100 * SECOND));
+    });
+}
