@@ -57,7 +57,23 @@ enum Step<T> {
 impl Store {
     /// Runs `body`, again after each [`Abort::Retry`], and makes its changes if it succeeds. Resolves once all that it
     /// saw or changed is committed, at a moment when this member's lease holds.
-    pub async fn transact<T>(&self, mut body: impl FnMut(&mut Txn<'_>) -> Result<T, Abort>) -> Result<T, Failure> {
+    pub async fn transact<T>(&self, body: impl FnMut(&mut Txn<'_>) -> Result<T, Abort>) -> Result<T, Failure> {
+        self.transact_until(Store::acknowledged, body).await
+    }
+
+    /// For what must not outlive a batch that is only in memory, even under `--commit memory`.
+    pub(super) async fn transact_durably<T>(
+        &self,
+        body: impl FnMut(&mut Txn<'_>) -> Result<T, Abort>,
+    ) -> Result<T, Failure> {
+        self.transact_until(|store| store.log.committed(), body).await
+    }
+
+    async fn transact_until<T>(
+        &self,
+        horizon: fn(&Store) -> u64,
+        mut body: impl FnMut(&mut Txn<'_>) -> Result<T, Abort>,
+    ) -> Result<T, Failure> {
         let epoch = self.state.borrow().tenure.ok_or(Failure::NotPrimary)?.epoch;
         let tenure = || self.state.borrow().tenure.filter(|tenure| tenure.epoch == epoch);
         let (mut pins, mut unavailable) = (Vec::new(), Vec::new());
@@ -79,7 +95,7 @@ impl Store {
         drop(pins);
         let answerable = || match tenure() {
             None => Some(Err(Failure::NotPrimary)),
-            Some(tenure) => (sequence <= self.log.committed() && self.host().now() < tenure.lease).then_some(Ok(())),
+            Some(tenure) => (sequence <= horizon(self) && self.host().now() < tenure.lease).then_some(Ok(())),
         };
         self.answerable.wait_for(answerable).await?;
         outcome
@@ -162,6 +178,22 @@ impl Store {
         }
     }
 
+    /// The primary learns that its write set holds every batch up to `sequence` in memory, and may answer for them.
+    pub fn acknowledge(&self, sequence: u64) {
+        if sequence > self.acknowledged()
+            && let Some(tenure) = &mut self.state.borrow_mut().tenure
+        {
+            tenure.acknowledged = sequence;
+            self.answerable.notify();
+            self.volume.changed.notify();
+        }
+    }
+
+    /// The last batch that replies may show.
+    pub(super) fn acknowledged(&self) -> u64 {
+        self.log.committed().max(self.state.borrow().tenure.map_or(0, |tenure| tenure.acknowledged))
+    }
+
     pub(super) fn may_seal(&self) -> bool {
         self.log.head().sequence - self.log.committed() < UNCOMMITTED_MAX
     }
@@ -171,7 +203,7 @@ impl Store {
             // Whatever moved may have made room.
             self.admitting.notify();
             let open = &self.state.borrow().open;
-            let idle = self.log.stable() == self.log.head().sequence;
+            let idle = self.log.stable().max(self.acknowledged()) == self.log.head().sequence;
             self.closed.get() || !open.is_empty() && (idle || open.is_full()) && self.may_seal()
         };
         while !self.closed.get() {

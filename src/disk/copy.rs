@@ -67,7 +67,7 @@ impl Store {
 
     /// Waits until every change so far is committed.
     pub async fn settle(&self) -> Result<(), Failure> {
-        self.transact(|txn| {
+        self.transact_durably(|txn| {
             txn.see_everything();
             Ok(())
         })
@@ -77,7 +77,7 @@ impl Store {
     /// Committed images of those of the ascending pages that are still allocated, and sound.
     pub async fn images(&self, pages: &[PageNo]) -> Result<Vec<(PageNo, Page)>, Failure> {
         let runs = Extent::runs(pages.iter().copied());
-        self.transact(|txn| {
+        self.transact_durably(|txn| {
             txn.require(&runs)?;
             let image = |&page| match txn.read(page) {
                 Err(Abort::Damaged(_)) => None,

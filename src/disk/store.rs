@@ -57,6 +57,8 @@ pub(super) struct Tenure {
     pub box_id: u64,
     pub lease: Instant,
     pub writable: bool,
+    /// The write set holds the batches up to here, if only in memory.
+    pub acknowledged: u64,
 }
 
 pub(super) struct State {
@@ -137,7 +139,8 @@ impl Store {
         while store.applied() < head.sequence {
             store.apply_next().await;
         }
-        let tenure = Tenure { epoch: head.epoch, box_id: 0, lease: Instant(u64::MAX), writable: false };
+        let tenure =
+            Tenure { epoch: head.epoch, box_id: 0, lease: Instant(u64::MAX), writable: false, acknowledged: 0 };
         store.state.borrow_mut().tenure = Some(tenure);
         Ok(store)
     }
@@ -232,8 +235,8 @@ impl Store {
     pub fn serve(&self, epoch: u64, box_id: u64) {
         let head = self.log.head();
         assert!(self.applied() == head.sequence && self.log.settled() == head.sequence && epoch > head.epoch);
-        let previous =
-            self.state.borrow_mut().tenure.replace(Tenure { epoch, box_id, lease: Instant(0), writable: false });
+        let tenure = Tenure { epoch, box_id, lease: Instant(0), writable: false, acknowledged: 0 };
+        let previous = self.state.borrow_mut().tenure.replace(tenure);
         assert!(previous.is_none(), "already serving");
     }
 

@@ -18,6 +18,15 @@ pub struct Member {
     pub kind: Kind,
 }
 
+/// Where a member must hold a change before that is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Commit {
+    #[default]
+    Disk,
+    Memory,
+}
+
 #[derive(Clone)]
 pub struct Config {
     pub box_name: String,
@@ -30,6 +39,7 @@ pub struct Config {
     /// A disk operation, or a follower, that makes no progress for this long is given up on.
     pub disk_timeout: Duration,
     pub min_copies: usize,
+    pub commit: Commit,
     /// `None` for half the free space.
     pub witness_size: Option<u64>,
     /// This box's share, in bytes.

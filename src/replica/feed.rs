@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use super::election::{Seat, Set};
 use super::member::Serving;
-use super::message::{Feed, Note};
+use super::message::{Feed, Note, Progress};
 use super::resync::Rationing;
 use super::storage::Storage;
 use super::transport::{Broken, Channel};
-use super::{MEMBERS_MAX, Replica};
+use super::{Commit, MEMBERS_MAX, Replica};
 use crate::disk::{Error, Hold, Journal, Log, Position};
 use crate::io::{Instant, Task};
 
@@ -29,8 +29,8 @@ pub(super) struct Session {
     generation: u64,
     /// Zero for a pull.
     reign: u64,
-    /// The last batch that the follower has flushed, once it has said, and its checkpoint.
-    progress: Cell<Option<(u64, u64)>>,
+    /// `None` until the follower has said.
+    progress: Cell<Option<Progress>>,
     /// When it last took anything, or had nothing to take.
     moved: Cell<Instant>,
     /// It has caught up once it has flushed this batch.
@@ -59,7 +59,7 @@ impl Feeds {
         let head = replica.storage.borrow().log().map_or(0, |log| log.head().sequence);
         for slot in self.sessions.borrow_mut().iter_mut() {
             let Some((session, _)) = slot else { continue };
-            let (peer, stable) = (session.peer, session.progress.get().map(|(stable, _)| stable));
+            let (peer, stable) = (session.peer, session.progress.get().map(|progress| progress.stable));
             // Time that the source spends reading is not held against the follower.
             if stable >= Some(head) || session.hold.borrow().is_none() && !session.blocked.get() {
                 session.moved.set(now);
@@ -86,15 +86,21 @@ impl Feeds {
         (caught_up, stalled)
     }
 
-    pub fn commit(&self, serving: &Serving, me: Seat) {
-        let sessions = self.sessions.borrow();
-        let (mut stable, mut checkpoint) = (serving.store.log().stable(), u64::MAX);
-        for peer in serving.terms.epoch.write_set.without(me).seats() {
-            let progress = sessions[peer].as_ref().and_then(|(session, _)| session.progress.get()).unwrap_or_default();
-            (stable, checkpoint) = (stable.min(progress.0), checkpoint.min(progress.1));
+    pub fn commit(&self, replica: &Replica, Serving { store, terms, .. }: &Serving) {
+        let (sessions, peers) = (self.sessions.borrow(), terms.epoch.write_set.without(replica.roster.me));
+        let (mut stable, mut checkpoint) = (store.log().stable(), u64::MAX);
+        // One memory alone is no safer than none.
+        let mut held = if peers.is_empty() { stable } else { replica.volatility.held(store.log()) };
+        for peer in peers.seats() {
+            let theirs = sessions[peer].as_ref().and_then(|(session, _)| session.progress.get()).unwrap_or_default();
+            (stable, checkpoint) = (stable.min(theirs.stable), checkpoint.min(theirs.checkpoint));
+            held = held.min(theirs.held);
         }
-        serving.store.set_peers_checkpoint(checkpoint);
-        serving.store.commit(stable);
+        store.set_peers_checkpoint(checkpoint);
+        store.commit(stable);
+        if replica.volatility.commit() == Commit::Memory {
+            store.acknowledge(held);
+        }
     }
 
     pub fn end_all(&self) {
@@ -107,7 +113,7 @@ impl Replica {
         loop {
             let (message, generation) = self.transport().receive(peer, Channel::Notes).await;
             match Note::decode(&message) {
-                Some((id, Note::Progress { stable, checkpoint })) => self.note_progress(peer, id, stable, checkpoint),
+                Some((id, Note::Progress(progress))) => self.note_progress(peer, id, progress),
                 Some((id, note @ (Note::Follow { reign, .. } | Note::Copy { reign, .. }))) => {
                     let (progress, hold, blocked) = Default::default();
                     let (moved, goal) = (Cell::new(self.host.now()), Cell::new(u64::MAX));
@@ -123,10 +129,10 @@ impl Replica {
         }
     }
 
-    fn note_progress(&self, peer: Seat, id: u64, stable: u64, checkpoint: u64) {
+    fn note_progress(&self, peer: Seat, id: u64, progress: Progress) {
         let session = self.feeds.sessions.borrow()[peer].as_ref().map(|(session, _)| session.clone());
         let Some(session) = session.filter(|session| session.id == id && session.reign != 0) else { return };
-        let before = session.progress.replace(Some((stable, checkpoint))).map(|(stable, _)| stable);
+        let (before, stable) = (session.progress.replace(Some(progress)).map(|before| before.stable), progress.stable);
         session.moved.set(self.host.now());
         session.hold.borrow().iter().for_each(|hold| hold.advance(stable));
         self.commit();

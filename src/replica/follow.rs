@@ -12,7 +12,7 @@ use futures_lite::future::or;
 
 use super::Replica;
 use super::election::{Plan, Seat, Set, Stage};
-use super::message::{Feed, Note};
+use super::message::{Feed, Note, Progress};
 use super::storage::Storage;
 use super::transport::Channel;
 use crate::disk::{self, Batch, Journal, Kind, Log, Position, Receiver};
@@ -352,13 +352,14 @@ impl Replica {
         self.step();
         let storage = self.storage();
         let log = storage.log().ok_or(Stop::Over)?;
-        let progress = || (log.stable(), if self.volume.kind() == Kind::Copy { log.checkpoint() } else { u64::MAX });
+        let checkpoint = || if self.volume.kind() == Kind::Copy { log.checkpoint() } else { u64::MAX };
+        let progress = || Progress { stable: log.stable(), checkpoint: checkpoint(), held: self.volatility.held(log) };
         let acknowledge = async {
             loop {
-                let (stable, checkpoint) = progress();
+                let told = progress();
                 // Once this member has promised another leader the session is not live, and nothing is acknowledged.
-                let _ = self.post(session, &Note::Progress { stable, checkpoint });
-                self.volume.changed.wait_until(|| progress() != (stable, checkpoint)).await;
+                let _ = self.post(session, &Note::Progress(told));
+                self.volume.changed.wait_until(|| progress() != told).await;
             }
         };
         or(self.take_batches(session, committed, |_| {}), acknowledge).await

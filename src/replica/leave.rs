@@ -14,6 +14,7 @@ impl Replica {
     /// Leaves the group in good order. A primary first finishes what it has begun and hands over.
     pub async fn stop(&self) {
         let stopping = async {
+            self.host.timeout(STOP_STEP_MAX, self.commit_to_disk()).await;
             let store = self.serving.borrow().as_ref().map(|serving| serving.store.clone());
             if let Some(store) = &store {
                 self.draining.set(true);

@@ -13,12 +13,13 @@ use super::election::{Beacon, Election, Head, Local, Seat, Stage, Terms};
 use super::feed::Feeds;
 use super::follow::Following;
 use super::forward::Forwarding;
+use super::memory::Volatility;
 use super::repair::Repairs;
 use super::roster::Roster;
 use super::status::Narrator;
 use super::storage::Storage;
 use super::transport::{Channel, Transport};
-use super::{Config, Service, Sockets, StartError};
+use super::{Commit, Config, Service, Sockets, StartError};
 use crate::disk::{Position, Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
 
@@ -49,6 +50,7 @@ pub struct Replica {
     pub(super) following: Following,
     pub(super) forwarding: Forwarding,
     pub(super) repairs: Repairs,
+    pub(super) volatility: Volatility,
     pub(super) narrator: Narrator,
     /// The last beacon sent, and when.
     sent: Cell<(Beacon, Instant)>,
@@ -81,17 +83,25 @@ impl Replica {
         let alone = roster.members.len() == 1;
         assert!(alone || sockets.is_some(), "a group needs sockets");
         let volume = Volume::open(host.clone(), device).await?;
-        let vote = roster.load(&volume)?;
+        let (vote, was_volatile) = roster.load(&volume)?;
         let span = tracing::info_span!("box", name = %config.box_name);
         let storage = Storage::recover(&volume, config.cache_size, alone).instrument(span.clone()).await?;
         let rules = roster.rules(&config, volume.incarnation(), host.random().max(1));
+        let mut election = Election::new(rules, vote, host.now());
+        let commit = if alone { Commit::Disk } else { config.commit };
+        if was_volatile {
+            election.lose_memory();
+        } else if commit == Commit::Memory {
+            volume.set_vote(roster.stored(vote, true).as_bytes()).await?;
+        }
         let transport =
             |sockets| Transport::new(host.clone(), sockets, &config.box_name, &config.key, &roster.members, roster.me);
         let transport = sockets.filter(|_| !alone).map(transport);
         let replica = Rc::new_cyclic(|this| Replica {
             this: this.clone(),
             transport,
-            election: RefCell::new(Election::new(rules, vote, host.now())),
+            election: RefCell::new(election),
+            volatility: Volatility::new(commit, was_volatile || commit == Commit::Memory),
             narrator: Narrator::new(host.now()),
             host: host.clone(),
             config,
@@ -237,6 +247,7 @@ impl Replica {
             leaving: self.leaving.get(),
             full: self.following.is_full(self, &storage),
             quiet: !self.following.is_busy() && log.is_some_and(|log| log.head() == stable),
+            flushing: log.is_some_and(|log| self.volatility.is_flushing(log)),
             head: Head { sequence: stable.sequence, checksum: stable.checksum },
             committed: log.map_or(0, |log| log.committed()),
             oldest: storage.oldest(),
@@ -292,13 +303,13 @@ impl Replica {
         let serving = serving.as_mut().expect("just set");
         serving.terms = terms;
         serving.store.set_terms(terms.lease, terms.writable && !self.draining.get());
-        self.feeds.commit(serving, self.roster.me);
+        self.feeds.commit(self, serving);
     }
 
     /// Moves the commit point up to what the whole write set holds.
     pub(super) fn commit(&self) {
         if let Some(serving) = &*self.serving.borrow() {
-            self.feeds.commit(serving, self.roster.me);
+            self.feeds.commit(self, serving);
         }
     }
 
@@ -306,7 +317,7 @@ impl Replica {
     fn send_beacons(&self, now: Instant, terms: Option<Terms>) -> Instant {
         let (election, lease) = (self.election.borrow(), self.config.lease);
         let Some(transport) = &self.transport else { return now + self.config.disk_timeout / 4 };
-        let beacon = Beacon { roster: self.roster.digest(), ..election.beacon() };
+        let beacon = Beacon { roster: self.roster.digest, ..election.beacon() };
         let (last, sent_at) = self.sent.get();
         let electing = beacon.stage().is_some_and(|stage| stage != Stage::Serve);
         let interval = match terms {
@@ -317,7 +328,8 @@ impl Replica {
             _ => lease / BEACONS_PER_LEASE,
         };
         let moving = Beacon { asked: last.asked, committed: last.committed, oldest: last.oldest, ..beacon };
-        let news = if self.steady.get() { Beacon { head: last.head, ..moving } } else { moving } != last;
+        let memory = if beacon.has_lost_memory() == last.has_lost_memory() { last.memory } else { beacon.memory };
+        let news = if self.steady.get() { Beacon { head: last.head, memory, ..moving } } else { moving } != last;
         if !news && now < sent_at + interval {
             return sent_at + interval;
         }
@@ -358,11 +370,13 @@ impl Replica {
     }
 
     async fn store_votes(&self) {
-        let next = || if self.stopped.get() { Some(None) } else { self.election.borrow().wanted_vote().map(Some) };
-        while let Some(vote) = self.changed.wait_for(next).await {
-            if self.volume.set_vote(self.roster.stored(vote).as_bytes()).await.is_err() {
+        let wanted = || self.volatility.wanted(&self.election.borrow());
+        let next = || if self.stopped.get() { Some(None) } else { wanted().map(Some) };
+        while let Some((vote, volatile)) = self.changed.wait_for(next).await {
+            if self.volume.set_vote(self.roster.stored(vote, volatile).as_bytes()).await.is_err() {
                 return;
             }
+            self.volatility.marked.set(volatile);
             self.election.borrow_mut().stored(vote);
             self.step();
         }

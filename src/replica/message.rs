@@ -42,6 +42,15 @@ fn array<T: FromBytes>(bytes: &[u8]) -> Option<Vec<T>> {
     bytes.chunks(size_of::<T>()).map(|item| T::read_from_bytes(item).ok()).collect()
 }
 
+/// How far a follower has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    pub stable: u64,
+    pub checkpoint: u64,
+    /// The last batch that it acknowledges: `stable`, or with `--commit memory` the last that it has.
+    pub held: u64,
+}
+
 /// On the channel for small messages.
 #[derive(Debug)]
 pub enum Note {
@@ -61,10 +70,7 @@ pub enum Note {
     Pace {
         pages: u64,
     },
-    Progress {
-        stable: u64,
-        checkpoint: u64,
-    },
+    Progress(Progress),
     Fetch {
         page: PageNo,
         checksum: u64,
@@ -87,7 +93,7 @@ impl Note {
             }
             Note::Copy { reign, copied } => encode(2, id, [*reign, 0, 0], copied.as_bytes()),
             Note::Pace { pages } => encode(8, id, [*pages, 0, 0], &[]),
-            Note::Progress { stable, checkpoint } => encode(3, id, [*stable, *checkpoint, 0], &[]),
+            Note::Progress(Progress { stable, checkpoint, held }) => encode(3, id, [*stable, *checkpoint, *held], &[]),
             Note::Fetch { page, checksum } => encode(4, id, [page.0, *checksum, 0], &[]),
             Note::Fetched(bytes) => encode(5, id, [0; 3], bytes),
             Note::Relog(pages) => encode(6, id, [0; 3], pages.as_bytes()),
@@ -96,11 +102,11 @@ impl Note {
     }
 
     pub fn decode(message: &Bytes) -> Option<(u64, Note)> {
-        let (Header { kind, id, words: [first, second, _] }, body) = split(message)?;
+        let (Header { kind, id, words: [first, second, third] }, body) = split(message)?;
         let note = match kind {
             1 => Note::Follow { reign: first, closing: second != 0, positions: array(&body)? },
             2 => Note::Copy { reign: first, copied: Copied::read_from_bytes(&body).ok()? },
-            3 => Note::Progress { stable: first, checkpoint: second },
+            3 => Note::Progress(Progress { stable: first, checkpoint: second, held: third.max(first) }),
             4 => Note::Fetch { page: PageNo(first), checksum: second },
             5 => Note::Fetched(body),
             6 => Note::Relog(array(&body)?),

@@ -4,6 +4,7 @@
 //! - `transport` carries beacons and messages over authenticated UDP.
 //! - `member` joins those two to the member's storage, until `leave` stops it.
 //! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
+//! - `memory` keeps track of what was acknowledged before it was flushed.
 //! - `forward` gets each call to the primary.
 //!
 //! `docs/replication.md` describes the protocol and argues its safety.
@@ -15,6 +16,7 @@ mod follow;
 mod forward;
 mod leave;
 mod member;
+mod memory;
 mod message;
 mod repair;
 mod resync;
@@ -24,7 +26,7 @@ mod status;
 mod storage;
 pub mod transport;
 
-pub use config::{Config, MEMBERS_MAX, Member, NAME_MAX, Sockets, StartError};
+pub use config::{Commit, Config, MEMBERS_MAX, Member, NAME_MAX, Sockets, StartError};
 pub use member::Replica;
 pub use service::{Call, Refusal, Reset, Service};
 pub use status::{MemberStatus, Role, Scrub, Status};

@@ -12,22 +12,26 @@ use crate::disk::{self, Kind, Volume};
 /// `0` kind (0 for an empty seat, 1 copy, 2 witness), `1..64` the name, padded with zeros.
 type Name = [u8; NAME_MAX + 1];
 
-/// The superblock's vote area: `0..512` names by seat, `512` this member's seat, `520` the vote.
+/// The superblock's vote area: `0..512` names by seat, `512` this member's seat, `520` the vote, `712` volatile.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Stored {
     names: [Name; MEMBERS_MAX],
     me: u64,
     vote: Vote,
+    /// Not zero while the member may have acknowledged batches that it has not flushed.
+    volatile: u64,
 }
 
-const _: () = assert!(size_of::<Stored>() <= disk::VOTE_SIZE);
+const _: () = assert!(size_of::<Stored>() <= disk::VOTE_SIZE && std::mem::offset_of!(Stored, volatile) == 712);
 
 pub struct Roster {
     /// By seat.
     pub members: Vec<Member>,
     pub me: Seat,
     names: [Name; MEMBERS_MAX],
+    /// Equal on members whose flags describe the same group.
+    pub digest: u64,
 }
 
 impl Roster {
@@ -56,7 +60,7 @@ impl Roster {
             stored[0] = if member.kind == Kind::Copy { 1 } else { 2 };
             stored[1..][..name.len()].copy_from_slice(name.as_bytes());
         }
-        Ok(Roster { members, me, names })
+        Ok(Roster { members, me, names, digest: disk::checksum(names.as_bytes()) })
     }
 
     pub fn name(&self, seat: Seat) -> &str {
@@ -69,11 +73,6 @@ impl Roster {
 
     pub fn peers(&self) -> impl Iterator<Item = Seat> + use<> {
         Set::first(self.members.len()).without(self.me).seats()
-    }
-
-    /// Equal on members whose flags describe the same group.
-    pub fn digest(&self) -> u64 {
-        disk::checksum(self.names.as_bytes())
     }
 
     pub fn rules(&self, config: &Config, incarnation: u64, new_group: u64) -> Rules {
@@ -95,8 +94,8 @@ impl Roster {
         }
     }
 
-    /// The volume's vote, if the volume is this member's.
-    pub fn load(&self, volume: &Volume) -> Result<Vote, StartError> {
+    /// The volume's vote, and whether it is marked volatile, if the volume is this member's.
+    pub fn load(&self, volume: &Volume) -> Result<(Vote, bool), StartError> {
         let noun = |kind| if kind == Kind::Copy { "full copy" } else { "witness" };
         let (stored, _) = Stored::read_from_prefix(&volume.vote()).expect("the vote area is large enough");
         let same = (stored.names, stored.me) == (self.names, self.me as u64);
@@ -109,11 +108,11 @@ impl Roster {
         if volume.kind() != self.members[self.me].kind {
             return Err(StartError::WrongKind { stored: noun(volume.kind()), given: noun(self.members[self.me].kind) });
         }
-        Ok(if same { stored.vote } else { Vote::new_zeroed() })
+        Ok(if same { (stored.vote, stored.volatile != 0) } else { (Vote::new_zeroed(), false) })
     }
 
-    pub fn stored(&self, vote: Vote) -> Stored {
-        Stored { names: self.names, me: self.me as u64, vote }
+    pub fn stored(&self, vote: Vote, volatile: bool) -> Stored {
+        Stored { names: self.names, me: self.me as u64, vote, volatile: volatile.into() }
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::election::{Beacon, Election, Epoch, Reason, Seat, Set, Stage};
 use super::storage::Storage;
 use super::transport::{self, Mismatch};
-use super::{MEMBERS_MAX, Replica};
+use super::{Commit, MEMBERS_MAX, Replica};
 use crate::disk::{self, Kind};
 use crate::io::Instant;
 
@@ -76,6 +76,8 @@ pub struct Status {
     /// How many hosts hold each commit now, and the fewest that the flags allow.
     pub copies: usize,
     pub min_copies: usize,
+    /// Where this member holds a change before it acknowledges it.
+    pub commit: Commit,
     pub members: Vec<MemberStatus>,
     /// Pages of this copy that are damaged and not yet repaired.
     pub damaged_pages: usize,
@@ -142,6 +144,7 @@ impl Replica {
             writable: in_service && election.is_writable(&epoch),
             copies: epoch.write_set.len(),
             min_copies: election.rules().min_copies,
+            commit: self.volatility.commit(),
             members: self.roster.members.iter().enumerate().map(member).collect(),
             damaged_pages: store.as_ref().map_or(0, |store| store.lost_count()),
             witness_bytes: if let Storage::Journal(journal) = self.storage() { journal.bytes_used() } else { 0 },
@@ -162,7 +165,7 @@ impl Replica {
     /// Whether a beacon is from a member of the same group. If a majority is of one other group, this box is the stray.
     pub(super) fn is_welcome(&self, peer: Seat, beacon: &Beacon) -> bool {
         let dispute = match self.election.borrow().is_foreign(beacon) {
-            _ if beacon.roster != self.roster.digest() => Some(Dispute::Roster),
+            _ if beacon.roster != self.roster.digest => Some(Dispute::Roster),
             foreign => foreign.then_some(Dispute::Group(beacon.vote.service.group)),
         };
         self.narrator.disputes.borrow_mut()[peer] = dispute.map(|dispute| (dispute, self.host.now()));
@@ -240,6 +243,12 @@ impl Replica {
             (false, _) if absent.is_empty() => "no primary: too many members have new disks, which have no vote".into(),
             (false, _) => format!("no primary: there is no majority without {absent}"),
             (true, number) if electing || number == 0 => "no primary yet: an election is under way".into(),
+            (true, _) if let Some(forgetful) = self.forgetful(election) => format!(
+                "no primary: the last changes were only in memory, which {} lost. Bring back any other of {} that \
+                 kept running or stopped cleanly, or give those changes up with `echo-ctl accept-loss`",
+                self.roster.names(forgetful),
+                self.roster.names(latest.write_set)
+            ),
             (true, _) => format!(
                 "no primary: one needs the changes of epoch {}, which are held by {}",
                 latest.number,
@@ -266,6 +275,7 @@ impl Replica {
             Reason::CaughtUp(set) => format!("{} caught up", self.roster.names(set)),
             Reason::Newcomers(set) => format!("{} came with a new disk", self.roster.names(set)),
             Reason::VotersChanged => "the change of voters is recorded".into(),
+            Reason::Forgot(set) => format!("{} restarted uncleanly under --commit memory", self.roster.names(set)),
             Reason::Outbid(set) => format!("{} had promised a later epoch", self.roster.names(set)),
             Reason::WitnessFull => "the witness is full".into(),
             Reason::NoMajority => "a majority has not answered for a whole lease".into(),

@@ -34,6 +34,11 @@ pub enum Command {
         #[serde(rename = "box", default)]
         only: Option<String>,
     },
+    /// Gives the names of the boxes that now go on without what was only in memory.
+    AcceptLoss {
+        #[serde(rename = "box", default)]
+        only: Option<String>,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -104,6 +109,7 @@ pub(super) async fn converse(monitor: &Monitor, mut conversation: Conversation) 
         let outcome = match serde_json::from_slice(&line) {
             Ok(Command::Status) => monitor.status().await.map(json_value),
             Ok(Command::Scrub { only }) => monitor.scrub(only.as_deref()).await.map(json_value),
+            Ok(Command::AcceptLoss { only }) => monitor.accept_loss(only.as_deref()).await.map(json_value),
             Err(error) => Err(format!("the server cannot read the command: {error}. Use the echo-ctl of its release")),
         };
         conversation.write(&json_line(&outcome.map_or_else(Answer::Error, Answer::Result))).await?;

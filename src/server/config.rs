@@ -10,7 +10,7 @@ use super::flags::{BoxFlag, Flags, PeerFlag};
 use super::{Error, agent, key};
 use crate::disk::{Format, Kind};
 use crate::nfs::Allow;
-use crate::replica::{self, Member};
+use crate::replica::{self, Commit, Member};
 
 const BOXES_MAX: usize = 64;
 const CACHE_DEFAULT_MAX: u64 = 1 << 30;
@@ -82,6 +82,10 @@ impl Config {
             "--scrub-interval must be at least {SCRUB_INTERVAL_MIN:?}, or 0 for never"
         );
 
+        if flags.commit == Commit::Memory && members.is_empty() {
+            tracing::warn!("--commit memory needs a second host's memory, so this lone server commits to disk");
+        }
+
         let cores = flags.cores.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         let cores = cores.min(flags.boxes.len());
         let client_memory = (CLIENT_MEMORY / cores).max(agent::MEMORY_MIN);
@@ -108,6 +112,7 @@ impl Config {
                 lease: flags.lease,
                 disk_timeout: flags.disk_timeout,
                 min_copies,
+                commit: flags.commit,
                 witness_size: flags.witness_size,
                 cache_size,
             },
@@ -136,6 +141,16 @@ impl Config {
 
     pub fn box_name(&self, index: usize) -> &str {
         &self.boxes[index].replica.box_name
+    }
+
+    /// The indexes of all boxes, or of one. The error is a sentence for the operator.
+    pub fn boxes_named(&self, only: Option<&str>) -> Result<Vec<usize>, String> {
+        let named = |index: &usize| only.is_none_or(|name| name == self.box_name(*index));
+        let indexes: Vec<usize> = (0..self.boxes.len()).filter(named).collect();
+        match only {
+            Some(name) if indexes.is_empty() => Err(format!("there is no box {name}. `echo-ctl status` lists them")),
+            _ => Ok(indexes),
+        }
     }
 
     pub fn box_error(&self, index: usize, cause: impl ToString) -> Error {

@@ -9,6 +9,7 @@ use clap::builder::BoolishValueParser;
 use tracing::level_filters::LevelFilter;
 
 use crate::nfs::Rule;
+use crate::replica::Commit;
 
 pub const SIZE_DEFAULT: &str = "4G";
 pub const LOG_SIZE_DEFAULT: &str = "128M";
@@ -85,6 +86,9 @@ pub struct Flags {
     /// How many hosts must hold a change before it is acknowledged [default: 2 in a group]
     #[arg(long, env = "ECHO_MIN_COPIES", value_name = "COUNT", help_heading = "Group")]
     pub min_copies: Option<NonZeroUsize>,
+    /// Where those hosts must hold it. `memory` is for hosts on a UPS: if all of them crash, the last changes are lost
+    #[arg(long, env = "ECHO_COMMIT", value_name = "PLACE", default_value = "disk", help_heading = "Group")]
+    pub commit: Commit,
     /// The most that a witness stores of a box while it stands in for a copy [default: half its free space]
     #[arg(long, env = "ECHO_WITNESS_SIZE", value_name = "SIZE", value_parser = size, help_heading = "Group")]
     pub witness_size: Option<u64>,

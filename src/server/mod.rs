@@ -16,6 +16,7 @@ pub mod flags;
 mod http;
 pub mod key;
 mod portmap;
+mod power;
 mod promise;
 mod scrub;
 mod status;
@@ -59,13 +60,20 @@ const STOP_TIME_MAX: Duration = Duration::from_secs(20);
 pub fn run(flags: Flags) -> Result<(), Error> {
     let config = Config::new(flags)?;
     uring::run(async |core| {
-        let signals = Signals::catch(&core).map_err(|cause| Error::Resources("catch signals", cause))?;
+        let signals = Signals::catch(&core, &[SIGTERM, SIGINT])?;
+        let warnings = Signals::catch(&core, &[libc::SIGPWR])?;
         let (server, doors) = Server::bind(&core, config).await?;
         let serving = async {
             server.start_cores().await?;
             let _doors = server.open(doors);
             let _schedule = core.host().start(scrub::keep_schedule(server.monitor.clone()));
-            Err(server.all_boxes_failed().await)
+            let heed_warnings = async {
+                loop {
+                    warnings.next().await;
+                    server.monitor.prepare_for_power_loss().await;
+                }
+            };
+            Err(server.all_boxes_failed().or(heed_warnings).await)
         };
         let signalled = async {
             signals.next().await;
@@ -213,17 +221,20 @@ async fn bind_group_port(core: &Core, config: &Config, address: SocketAddr) -> R
     Ok(port)
 }
 
-/// SIGTERM and SIGINT, each as a byte to read.
+/// Some signals, each as a byte to read.
 struct Signals(Watched<UnixStream>);
 
 impl Signals {
-    fn catch(core: &Core) -> std::io::Result<Signals> {
-        let (reader, writer) = UnixStream::pair()?;
-        reader.set_nonblocking(true)?;
-        for signal in [SIGTERM, SIGINT] {
-            signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
-        }
-        Ok(Signals(Watched::for_reading(core, reader)))
+    fn catch(core: &Core, signals: &[i32]) -> Result<Signals, Error> {
+        let register = || {
+            let (reader, writer) = UnixStream::pair()?;
+            reader.set_nonblocking(true)?;
+            for signal in signals {
+                signal_hook::low_level::pipe::register(*signal, writer.try_clone()?)?;
+            }
+            Ok(Signals(Watched::for_reading(core, reader)))
+        };
+        register().map_err(|cause| Error::Resources("catch signals", cause))
     }
 
     async fn next(&self) {

@@ -44,15 +44,12 @@ impl Monitor {
             return Err("this member is a witness, and has no copy to scrub. Run this on the other members".into());
         }
         let mut started = Vec::new();
-        for index in (0..config.boxes.len()).filter(|index| only.is_none_or(|name| name == config.box_name(*index))) {
+        for index in config.boxes_named(only)? {
             let name = config.box_name(index);
             let incomplete = || format!("this member has no whole copy of box {name}. Try again when it has caught up");
             started.push(self.start_scrub(index).await.ok_or_else(incomplete)?);
         }
-        match only {
-            Some(name) if started.is_empty() => Err(format!("there is no box {name}. `echo-ctl status` lists them")),
-            _ => Ok(started),
-        }
+        Ok(started)
     }
 
     async fn start_scrub(&self, index: usize) -> Option<Status> {

@@ -23,6 +23,9 @@ pub fn summary(status: &Value) -> String {
     for status in list(&status["boxes"]) {
         let [name, role, primary, epoch] = ["name", "role", "primary", "epoch"].map(|field| text(&status[field]));
         problems.extend(list(&status["problems"]).map(|problem| format!("\n{name}: {}\n", text(problem))));
+        if status["commit"] == "memory" {
+            problems += &format!("\n{name}: changes are acknowledged from memory, before they are flushed\n");
+        }
         let members = list(&status["members"]).map(member).collect::<Vec<_>>().join(", ");
         rows.push([name, role, primary, epoch, state(status).into(), members]);
     }

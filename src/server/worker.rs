@@ -57,6 +57,15 @@ pub(super) enum Request {
         index: usize,
         started: Promise<Status>,
     },
+    /// Kept once the box has nothing that is only in memory, and never will again.
+    CommitToDisk {
+        index: usize,
+        done: Promise<()>,
+    },
+    AcceptLoss {
+        index: usize,
+        reply: Promise<Result<(), String>>,
+    },
     /// Kept, with the reason, if the box fails for good.
     Failure {
         index: usize,
@@ -253,6 +262,11 @@ impl Worker {
                     started.keep(before);
                 }
             }
+            Request::CommitToDisk { index, done } => {
+                let replica = replicas[&index].clone();
+                host.detach(done.keep_after(async move { replica.commit_to_disk().await }));
+            }
+            Request::AcceptLoss { index, reply } => reply.keep(replicas[&index].accept_loss()),
             Request::Failure { index, reply } => {
                 let replica = replicas[&index].clone();
                 host.detach(reply.keep_after(async move { replica.failed().await }));

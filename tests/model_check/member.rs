@@ -175,6 +175,7 @@ impl Member {
         let (caught_up, stalled) = self.review_feeds();
         let log = if self.void { Log::default() } else { self.log };
         Local {
+            flushing: false,
             able: self.is_able(),
             sound: !self.void,
             leaving: self.trouble == Some(Trouble::Leaving),

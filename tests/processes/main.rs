@@ -5,6 +5,7 @@ mod clients;
 mod ctl;
 mod groups;
 mod lone;
+mod memory;
 mod scrub;
 mod start_up;
 #[path = "../support/mod.rs"]

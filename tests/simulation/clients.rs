@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use echo::io::{Host, Signal};
+use echo::io::{Host, Signal, Task};
 use echo::nfs::client::{Auth, Client, Handle, Mnt, Place, Remove, Status, Write};
 use echo::replica::Call;
 
@@ -124,6 +124,7 @@ pub struct Crowd {
     clock: Cell<u64>,
     pub history: RefCell<Vec<Event>>,
     pub damage_possible: Rc<Cell<bool>>,
+    clients: RefCell<Vec<Task>>,
 }
 
 /// A call under way.
@@ -139,18 +140,22 @@ impl Crowd {
     pub fn start(cluster: &Rc<Cluster>, clients: u8) -> Rc<Crowd> {
         let crowd = Rc::<Crowd>::default();
         for number in 0..clients {
-            let (crowd, mut mount) = (crowd.clone(), Mount::new(cluster, number));
+            let (clients, crowd, mut mount) = (&crowd.clients, crowd.clone(), Mount::new(cluster, number));
             mount.damage_possible = crowd.damage_possible.clone();
-            mount.host.clone().detach(async move {
+            clients.borrow_mut().push(mount.host.clone().start(async move {
                 if number == 0 {
                     let root = mount.root().await;
                     crowd.objects.set(Some((Objects::create(&mut mount, root).await, root)));
                     crowd.changed.notify();
                 }
                 crowd.work(mount, number.into()).await;
-            });
+            }));
         }
         crowd
+    }
+
+    pub fn dismiss(&self) {
+        self.clients.take();
     }
 
     pub fn burst(&self, calls: usize) {

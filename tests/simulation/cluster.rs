@@ -10,7 +10,7 @@ use echo::disk::testing::{self, Sizes};
 use echo::disk::{Journal, Kind, Store, Volume};
 use echo::io::sim::{Disk, DiskFaults, Fate, Network, Process, Weather};
 use echo::nfs::{Allow, Server};
-use echo::replica::{self, Config, Member, Replica, Sockets, Status};
+use echo::replica::{self, Commit, Config, Member, Replica, Sockets, Status};
 
 /// How long anything may take once faults have stopped.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -21,6 +21,7 @@ pub struct Shape {
     pub witnesses: usize,
     pub sizes: Sizes,
     pub min_copies: usize,
+    pub commit: Commit,
     pub witness_size: Option<u64>,
     /// Each clock runs fast or slow by up to this share.
     pub drift: f64,
@@ -28,7 +29,8 @@ pub struct Shape {
 
 impl Default for Shape {
     fn default() -> Shape {
-        Shape { copies: 2, witnesses: 1, sizes: Sizes::default(), min_copies: 2, witness_size: None, drift: 0.0 }
+        let (sizes, commit) = Default::default();
+        Shape { copies: 2, witnesses: 1, sizes, min_copies: 2, commit, witness_size: None, drift: 0.0 }
     }
 }
 
@@ -146,6 +148,7 @@ impl Cluster {
             lease: Duration::from_millis(300),
             disk_timeout: Duration::from_secs(1),
             min_copies: self.shape.min_copies,
+            commit: self.shape.commit,
             witness_size: self.shape.witness_size,
             cache_size: self.shape.sizes.cache_size,
         };
@@ -209,6 +212,7 @@ impl Cluster {
                 let current = node.member.kind == Kind::Witness || beacon.is_current(&epoch);
                 (beacon.vote.service, beacon.vote.big, beacon.incarnation) == (epoch, epoch.number, epoch.voters[seat])
                     && (beacon.able, beacon.leaving, current) == (1, 0, true)
+                    && !(beacon.has_lost_memory() && epoch.write_set.has(seat))
                     && replica.status().healthy
             })
         };

@@ -7,6 +7,7 @@ mod cluster;
 #[path = "../support/history/mod.rs"]
 mod history;
 mod leases;
+mod memory;
 mod nemesis;
 mod run;
 mod scenarios;

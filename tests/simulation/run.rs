@@ -1,12 +1,16 @@
 //! One random run: a group of some shape is formed, used and abused, and then must be whole and have lost nothing.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use echo::disk::testing::Sizes;
 use echo::io::sim::Fate;
+use echo::replica::Commit;
+use futures_lite::future::or;
 
 use crate::clients::Crowd;
 use crate::cluster::{Cluster, Shape};
+use crate::memory;
 use crate::nemesis::Nemesis;
 use crate::tenancy::Tenancy;
 
@@ -23,6 +27,7 @@ fn shape(random: &mut fastrand::Rng) -> Shape {
         witnesses,
         sizes,
         min_copies: if copies == 1 || random.u8(..6) == 0 { 1 } else { 2 },
+        commit: Commit::Disk,
         witness_size: [Some(512 << 10), Some(8 << 20), None][random.usize(..3)],
         drift: [0.0, 0.02][random.usize(..2)],
     }
@@ -40,12 +45,29 @@ pub async fn mixed(fate: Fate) {
 }
 
 async fn run(fate: Fate, mounts: Range<u8>, tenants: u8) {
-    let shape = fate.roll(shape);
+    let mut shape = fate.roll(shape);
+    if shape.copies > 1 && fate.chance(0.25) {
+        shape.commit = Commit::Memory;
+    }
     tracing::info!("{shape:?}");
     let cluster = Cluster::new(&fate, shape).await;
     let crowd = Crowd::start(&cluster, fate.roll(|random| random.u8(mounts)));
     let tenancy = Tenancy::start(&cluster, &crowd, tenants);
-    let mut nemesis = Nemesis::new(&cluster, &crowd);
+    if or(abuse(&cluster, &crowd, &tenancy), memory::operator(&cluster)).await == Outcome::MemoryLost {
+        crowd.dismiss();
+        memory::go_on_after_loss(&cluster).await;
+    }
+    cluster.check_disks().await;
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Outcome {
+    NothingLost,
+    MemoryLost,
+}
+
+async fn abuse(cluster: &Rc<Cluster>, crowd: &Rc<Crowd>, tenancy: &Tenancy) -> Outcome {
+    let (fate, mut nemesis) = (&cluster.fate, Nemesis::new(cluster, crowd));
     cluster.heal();
     if fate.chance(0.8) {
         cluster.await_health().await;
@@ -55,8 +77,8 @@ async fn run(fate: Fate, mounts: Range<u8>, tenants: u8) {
     nemesis.make_whole().await;
     crowd.burst(10);
     cluster.wait_until("every call to be answered", || crowd.is_idle()).await;
-    tenancy.end(&cluster).await;
-    crowd.check(&cluster).await;
-    cluster.check_disks().await;
+    tenancy.end(cluster).await;
+    crowd.check(cluster).await;
     tracing::info!("{} calls are linearizable", crowd.history.borrow().len());
+    Outcome::NothingLost
 }

@@ -47,6 +47,15 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Let a box go on after every host that held its last changes under `--commit memory` has lost them
+    AcceptLoss {
+        /// Only this box [default: all that wait]
+        #[arg(long = "box", value_name = "NAME")]
+        only: Option<String>,
+        /// Print the names of the boxes as JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Make a key for a group
     Keygen {
         /// A new file for it, which only its owner can read [default: print it]
@@ -85,6 +94,7 @@ fn main() -> ExitCode {
     let outcome = match command {
         Command::Status { json } => status(&data, json),
         Command::Scrub { only, json } => scrub::run(&data, only, json),
+        Command::AcceptLoss { only, json } => accept_loss(&data, only, json),
         Command::Keygen { file: None } => print(&key::generate()),
         Command::Keygen { file: Some(file) } => write_key(&file),
         Command::Format { path, size, log_size, witness } => format(&path, size, log_size, witness),
@@ -109,6 +119,16 @@ fn print_json(value: &impl serde::Serialize) -> Outcome {
 fn status(data: &Path, json: bool) -> Outcome {
     let status = admin::ask(data, &admin::Command::Status)?;
     if json { print_json(&status) } else { print(&server::summary(&status)) }
+}
+
+fn accept_loss(data: &Path, only: Option<String>, json: bool) -> Outcome {
+    let boxes: Vec<String> = serde_json::from_value(admin::ask(data, &admin::Command::AcceptLoss { only })?)?;
+    let line = |name| format!("box {name} goes on from the last change that was flushed\n");
+    if json {
+        print_json(&serde_json::json!({ "boxes": boxes }))
+    } else {
+        print(&boxes.iter().map(line).collect::<String>())
+    }
 }
 
 fn write_key(path: &Path) -> Outcome {

@@ -20,6 +20,8 @@ pub enum Reason {
     /// These members have new disks.
     Newcomers(Set),
     VotersChanged,
+    /// These members of the write set have lost their memory, and count again once they have been level.
+    Forgot(Set),
     /// These members have promised this epoch or a later one to somebody who did not win.
     Outbid(Set),
     WitnessFull,
@@ -64,6 +66,7 @@ impl Election {
     pub(super) fn standing_time(&self) -> Option<Instant> {
         let latest = self.latest();
         let able = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0 && peer.is_current(&latest));
+        let able = able.minus(self.peers_where(Beacon::has_lost_memory));
         let ahead = able.and(self.rules.copies).filter(|seat| self.outranks(seat, self.rules.me));
         Some((self.vacant_since? + self.rules.lease / 2 * ahead.len() as u32).max(self.resting_until))
     }
@@ -77,11 +80,16 @@ impl Election {
         if self.local.leaving { Some(Reason::Leaving) } else { Some(Reason::Unfit).filter(|_| !fit) }
     }
 
-    /// Whether this member's log holds every committed batch: it is current, or level with one of `peers` who is.
+    /// Whether this member's log holds every acknowledged batch: it is current, or level with one of `peers` who is.
     fn has_everything(&self, peers: Set, latest: &Epoch) -> bool {
-        let level = self.peers_where(|peer| peer.is_current(latest) && peer.head == self.local.head).and(peers);
+        let (head, current) = (self.local.head, self.wanted.prospective >= latest.number);
+        // A write set of one acknowledges nothing from memory.
+        let remembers = !self.has_lost_memory(&self.wanted) || latest.write_set.len() == 1;
+        // The logs of current members are all prefixes of one.
+        let covers = |peer: &Beacon| peer.head == head || current && peer.head.sequence < head.sequence;
+        let level = self.peers_where(|peer| peer.vouches(latest) && covers(peer)).and(peers);
         let is_voter = latest.voters[self.rules.me] == self.rules.incarnation;
-        latest.number == 0 || is_voter && (self.wanted.prospective >= latest.number || !level.is_empty())
+        latest.number == 0 || is_voter && (current && remembers || !level.is_empty())
     }
 
     /// Of two members who gather at once, one gives way.
@@ -207,6 +215,7 @@ impl Election {
         let returning =
             self.returning(lead, latest).and(fit).filter(|_| self.now - lead.stage_began >= self.rules.patience);
         lost.or(epoch.is_joint().then_some(Reason::VotersChanged))
+            .or(some(epoch.write_set.and(self.peers_where(Beacon::has_lost_memory))).map(Reason::Forgot))
             .or(some(self.newcomers(lead, latest)).map(Reason::Newcomers))
             .or(some(self.local.caught_up.and(fit).and(self.near(latest)).minus(epoch.write_set)).map(Reason::CaughtUp))
             .or(some(returning).map(Reason::CaughtUp))

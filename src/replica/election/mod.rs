@@ -9,6 +9,8 @@
 //! 3. A leader's log holds every committed batch before anyone's log is cut to match it.
 //! 4. An epoch is recorded only after its whole write set holds its leader's log, and serves only after a majority
 //!    has recorded it. So the latest record in any majority names members who have everything.
+//! 5. A member that has lost batches which it acknowledged from memory neither leads nor vouches for a leader on the
+//!    strength of its own log, until it has been level with a winner's or an operator accepts the loss.
 
 mod leader;
 mod records;
@@ -18,7 +20,7 @@ mod voter;
 use std::time::Duration;
 
 pub use leader::Reason;
-pub use records::{Beacon, Epoch, Head, Seat, Set, Stage, Vote, Voters};
+pub use records::{Beacon, Epoch, Head, Memory, Seat, Set, Stage, Vote, Voters};
 pub use voter::Plan;
 
 use super::MEMBERS_MAX;
@@ -52,6 +54,8 @@ pub struct Local {
     pub full: bool,
     /// Its whole log is flushed, and nothing is being added to it or cut from it.
     pub quiet: bool,
+    /// It may have acknowledged batches after `head`, from memory.
+    pub flushing: bool,
     pub head: Head,
     pub committed: u64,
     pub oldest: u64,
@@ -85,6 +89,8 @@ pub struct Election {
     /// What is stable, and what is to be. The member is bound by the second and speaks only of the first.
     vote: Vote,
     wanted: Vote,
+    /// The `prospective` that it had when it lost its memory.
+    memory_lost_at: Option<u64>,
     peers: [Option<Heard>; MEMBERS_MAX],
     binding: Option<Binding>,
     lead: Option<Lead>,
@@ -105,6 +111,7 @@ impl Election {
             now,
             vote,
             wanted: vote,
+            memory_lost_at: None,
             peers: [None; MEMBERS_MAX],
             binding: Binding::after_restart(&rules, &vote, now),
             lead: None,
@@ -113,6 +120,21 @@ impl Election {
             resting_until: if vote.service.write_set.len() > 1 { now + rules.lease } else { now },
             reason: Reason::NoPrimary,
         }
+    }
+
+    /// The member may have acknowledged batches that are not in its log.
+    pub fn lose_memory(&mut self) {
+        self.memory_lost_at = Some(self.vote.prospective);
+    }
+
+    /// An operator gives up the batches that were only in memory.
+    pub fn accept_loss(&mut self) {
+        self.memory_lost_at = None;
+    }
+
+    /// Whether the loss still stands for a member with this vote.
+    pub fn has_lost_memory(&self, vote: &Vote) -> bool {
+        self.memory_lost_at == Some(vote.prospective)
     }
 
     /// Takes in a peer's beacon. One from another group is ignored. [`Election::advance`] should follow.
@@ -196,7 +218,11 @@ impl Election {
             sound: local.sound.into(),
             leaving: local.leaving.into(),
             full: local.full.into(),
-            reserved: 0,
+            memory: match local.flushing {
+                _ if self.has_lost_memory(&self.vote) => Memory::Lost,
+                true => Memory::Flushing,
+                false => Memory::Flushed,
+            } as u8,
         }
     }
 

@@ -127,13 +127,23 @@ pub enum Stage {
     Serve,
 }
 
+/// Whether a member's flushed log has every batch that it has acknowledged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Memory {
+    Flushed = 0,
+    /// It will have, shortly.
+    Flushing,
+    /// It acknowledged batches from memory, and then stopped uncleanly.
+    Lost,
+}
+
 /// All that a member has to say, sent to every peer often and whenever it changes. No message of the election is a
 /// request or a reply, so losing or repeating one does no harm.
 ///
 /// ```text
 ///   0 roster        208 proposal    392 oldest       424 hears, bound_to, stage,
 ///   8 incarnation   368 head        400 reign            able, sound, leaving, full,
-///  16 vote          384 committed   408 asked            reserved
+///  16 vote          384 committed   408 asked            memory
 ///                                   416 granted
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -170,7 +180,8 @@ pub struct Beacon {
     pub leaving: u8,
     /// It is a witness with no room for more.
     pub full: u8,
-    pub reserved: u8,
+    /// A [`Memory`].
+    pub memory: u8,
 }
 
 const _: () = assert!(size_of::<Beacon>() == 432);
@@ -183,6 +194,15 @@ impl Beacon {
     /// Whether its log holds every batch committed so far, given the latest epoch in service.
     pub fn is_current(&self, latest: &Epoch) -> bool {
         self.sound != 0 && self.vote.prospective >= latest.number
+    }
+
+    pub fn has_lost_memory(&self) -> bool {
+        self.memory == Memory::Lost as u8
+    }
+
+    /// Whether every batch that any client was told of is at or before its `head`.
+    pub fn vouches(&self, latest: &Epoch) -> bool {
+        self.is_current(latest) && self.memory == Memory::Flushed as u8
     }
 
     /// Keeps the arithmetic on its counters in range.

@@ -182,6 +182,7 @@ async fn run_alone(fate: &Fate, disk: &Disk, name: &str, end: End) -> bool {
         lease,
         disk_timeout: lease * 10,
         min_copies: 1,
+        commit: Default::default(),
         witness_size: None,
         cache_size: SIZES.cache_size,
     };

@@ -83,6 +83,7 @@ impl Group {
             lease: LEASE,
             disk_timeout: LEASE * 2,
             min_copies: 2,
+            commit: Default::default(),
             witness_size: None,
             cache_size: SIZES.cache_size,
         };

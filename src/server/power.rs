@@ -1,0 +1,33 @@
+//! The two sides of a power failure under `--commit memory`: the warning before it, and the decision after it.
+
+use super::status::{Monitor, Phase};
+use super::worker::Request;
+
+impl Monitor {
+    /// Makes every box commit to disk until the server is restarted.
+    pub(super) async fn prepare_for_power_loss(&self) {
+        for done in self.cores.ask_each_box(&self.promises, |index, done| Request::CommitToDisk { index, done }) {
+            done.await;
+        }
+        tracing::warn!("the power is failing: what was in memory is flushed, and commits go to disk from now on");
+    }
+
+    /// For the named box, or for all that wait. Gives their names.
+    pub(super) async fn accept_loss(&self, only: Option<&str>) -> Result<Vec<&str>, String> {
+        let config = &self.cores.config;
+        if self.phase.get() != Phase::Running {
+            return Err("the server is starting or stopping. Try again when it is running".into());
+        }
+        let (mut accepted, mut refusals) = (Vec::new(), Vec::new());
+        for index in config.boxes_named(only)? {
+            let name = config.box_name(index);
+            let asked =
+                self.cores.ask(&self.promises, config.core_of(index), |reply| Request::AcceptLoss { index, reply });
+            match asked.await.unwrap_or_else(|| Err("its core does not answer".into())) {
+                Ok(()) => accepted.push(name),
+                Err(reason) => refusals.push(format!("box {name}: {reason}")),
+            }
+        }
+        if accepted.is_empty() { Err(refusals.join("\n")) } else { Ok(accepted) }
+    }
+}
