@@ -69,10 +69,12 @@ fn play(script: impl AsyncFnOnce(Scene, [Rc<Node>; 3]) + Clone + 'static) {
 impl Scene {
     /// Has a byte appended and acknowledged while no disk can take it.
     async fn append_in_memory(&mut self) {
+        let (size, fate) = (self.size().await, self.cluster.fate.clone());
+        // This brings in the pages that the next write needs.
+        self.mount.call(&Write::stable(self.file, size, "")).await.unwrap();
         self.cluster.nodes.iter().for_each(|node| node.disk().faults(|faults| faults.hung = true));
-        let (size, began) = (self.size().await, self.cluster.fate.now());
-        self.mount.call(&Write::stable(self.file, size, "x")).await.unwrap();
-        assert!(self.cluster.fate.now() - began < Duration::from_millis(500));
+        let (write, clock) = (Write::stable(self.file, size, "x"), fate.process("clock").host());
+        clock.timeout(Duration::from_millis(500), self.mount.call(&write)).await.expect("no flush is needed").unwrap();
     }
 
     fn free_the_disks(&self) {

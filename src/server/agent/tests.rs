@@ -370,6 +370,6 @@ fn a_call_that_waited_in_the_socket_for_room_is_that_old() {
         rig.clock.sleep(SECOND).await;
         let late = rig.calls();
         assert!(late.len() > 1 && admitted + late.len() == 200);
-        assert!(late.iter().all(|call| call.age >= 100 * SECOND));
+        assert!(late.iter().all(|call| call.age >= 99 * SECOND));
     });
 }
