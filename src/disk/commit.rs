@@ -107,18 +107,7 @@ impl Store {
             let Some(root) = state.pool.peek(map::ROOT) else { return Step::Load(vec![map::ROOT]) };
             state.used = Some(Node::ROOT.usage(&root.contents).pages);
         }
-        let mut txn = Txn {
-            store: self,
-            tenure: state.tenure.expect("checked by the caller"),
-            state: &mut state,
-            unavailable,
-            changes: Changes::default(),
-            seen: 0,
-            missing: Vec::new(),
-            wanted_soon: Vec::new(),
-            pins: Vec::new(),
-            held_back: None,
-        };
+        let mut txn = Txn::new(self, &mut state, unavailable);
         let outcome = body(&mut txn);
         let Txn { changes, seen, missing, wanted_soon, pins, held_back, .. } = txn;
         let cost = changes.cost();
@@ -174,16 +163,17 @@ impl Store {
     pub fn commit(&self, sequence: u64) {
         if sequence > self.log.committed() {
             self.log.commit(sequence);
+            self.state.borrow_mut().replaced.release(sequence);
             self.answerable.notify();
         }
     }
 
     /// The primary learns that its write set holds every batch up to `sequence` in memory, and may answer for them.
     pub fn acknowledge(&self, sequence: u64) {
-        if sequence > self.acknowledged()
-            && let Some(tenure) = &mut self.state.borrow_mut().tenure
-        {
-            tenure.acknowledged = sequence;
+        if sequence > self.acknowledged() {
+            let state = &mut *self.state.borrow_mut();
+            state.tenure.as_mut().expect("only a primary answers").acknowledged = sequence;
+            state.replaced.release(sequence);
             self.answerable.notify();
             self.volume.changed.notify();
         }
@@ -264,7 +254,11 @@ impl State {
             if self.open.changed.contains_key(&node) {
                 break;
             }
-            let before = self.pool.change(node.page(), self.applied.position.sequence + 1).cloned();
+            let sequence = self.applied.position.sequence + 1;
+            if let Some(frame) = self.pool.peek(node.page()).filter(|_| node.level == 0) {
+                self.replaced.keep(node.page(), frame, sequence);
+            }
+            let before = self.pool.change(node.page(), sequence).cloned();
             self.open.changed.insert(node, before);
         }
     }

@@ -29,6 +29,7 @@ mod pool;
 mod quarantine;
 mod replay;
 mod scan;
+mod snapshot;
 mod store;
 mod superblock;
 mod suspect;

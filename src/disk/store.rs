@@ -14,6 +14,7 @@ use super::pool::Pool;
 use super::quarantine::Quarantine;
 use super::replay::Replay;
 use super::scan::{Scanned, scan};
+use super::snapshot::Replaced;
 use super::superblock::Mark;
 use super::{Error, Kind, Log, PageNo, Volume};
 use crate::io::{Device, HashSet, Host, Instant, LocalFuture, PAGE_SIZE, Page, Signal};
@@ -65,6 +66,7 @@ pub(super) struct State {
     pub pool: Pool,
     pub applied: Mark,
     pub open: OpenBatch,
+    pub replaced: Replaced,
     pub quarantine: Quarantine,
     pub cleaning: Cleaning,
     pub tenure: Option<Tenure>,
@@ -170,6 +172,7 @@ impl Store {
             pool: Pool::new(capacity),
             applied,
             open: OpenBatch::default(),
+            replaced: Replaced::default(),
             quarantine: Quarantine::default().with_floor(log.checkpoint()),
             cleaning: Cleaning::default(),
             tenure: None,
@@ -256,7 +259,7 @@ impl Store {
     pub fn stop_serving(&self) {
         self.seal();
         let state = &mut *self.state.borrow_mut();
-        (state.tenure, state.used) = (None, None);
+        (state.tenure, state.used, state.replaced) = (None, None, Replaced::default());
         self.volume.changed.notify();
         self.answerable.notify();
         self.admitting.notify();

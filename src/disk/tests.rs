@@ -235,6 +235,29 @@ fn a_read_waits_only_for_the_changes_that_it_saw() {
 }
 
 #[test]
+fn a_query_sees_the_committed_state_without_waiting() {
+    simulate(1, SMALL, async |rig| {
+        let store = rig.boot().await.unwrap();
+        let (kept, freed) = (put(&store, 1).await, put(&store, 2).await);
+        let first_word = |page| move |txn: &mut Txn<'_>| Ok(txn.read(page)?[0]);
+        rig.disk.faults(|faults| faults.hung = true);
+        for value in [3, 4] {
+            let change = |txn: &mut Txn<'_>| {
+                txn.overwrite(kept, filled(value))?;
+                if value == 4 { txn.free(Extent { first: freed, count: 1 }) } else { Ok(()) }
+            };
+            assert_eq!(store.host().timeout(Duration::from_millis(10), store.transact(change)).await, None);
+            assert_eq!(store.query(first_word(kept)).await, Ok(1));
+        }
+        // Nothing is kept of a freed page, so this one cannot be answered yet.
+        assert_eq!(store.host().timeout(Duration::from_millis(10), store.query(first_word(freed))).await, None);
+        rig.disk.faults(|faults| faults.hung = false);
+        store.settle().await.unwrap();
+        assert_eq!(store.query(first_word(kept)).await, Ok(4));
+    });
+}
+
+#[test]
 fn a_freed_page_is_not_written_outside_the_log_before_a_checkpoint() {
     simulate(8, SMALL, async |rig| {
         let store = rig.boot().await.unwrap();

@@ -43,6 +43,8 @@ pub struct Txn<'a> {
     /// What earlier runs of the body failed to load.
     pub(super) unavailable: &'a [PageNo],
     pub(super) changes: Changes,
+    /// A query reads the pages as they were after this batch.
+    pub(super) as_of: Option<u64>,
     /// The newest batch whose effects the body has seen.
     pub(super) seen: u64,
     pub(super) missing: Vec<PageNo>,
@@ -52,7 +54,23 @@ pub struct Txn<'a> {
     pub(super) held_back: Option<usize>,
 }
 
-impl Txn<'_> {
+impl<'a> Txn<'a> {
+    pub(super) fn new(store: &'a Store, state: &'a mut State, unavailable: &'a [PageNo]) -> Txn<'a> {
+        Txn {
+            store,
+            tenure: state.tenure.expect("only a primary runs transactions"),
+            state,
+            unavailable,
+            changes: Changes::default(),
+            as_of: None,
+            seen: 0,
+            missing: Vec::new(),
+            wanted_soon: Vec::new(),
+            pins: Vec::new(),
+            held_back: None,
+        }
+    }
+
     pub fn read(&mut self, page: PageNo) -> Result<Page, Abort> {
         if let Some(contents) = self.own(page) {
             return Ok(contents.clone());
@@ -61,8 +79,12 @@ impl Txn<'_> {
             return Err(Abort::Damaged(page));
         }
         let Some(frame) = self.state.pool.get(page) else { return Err(self.miss(page)) };
-        self.seen = self.seen.max(frame.sequence);
-        Ok(frame.contents.clone())
+        let Some(sequence) = self.as_of else {
+            self.seen = self.seen.max(frame.sequence);
+            return Ok(frame.contents.clone());
+        };
+        let image = self.state.replaced.as_of(sequence, page, frame).cloned();
+        image.ok_or_else(|| self.miss(page))
     }
 
     fn own(&self, page: PageNo) -> Option<&Page> {
@@ -79,7 +101,7 @@ impl Txn<'_> {
     }
 
     fn miss(&mut self, page: PageNo) -> Abort {
-        if self.is_unavailable(page) {
+        if self.as_of.is_none() && self.is_unavailable(page) {
             // Whether a page is free is as much a fact about the box as what it holds.
             self.see_everything();
             return Abort::Damaged(page);

@@ -190,11 +190,11 @@ impl Server {
         let (mut patience, mut may_wait) = (Patience::new(live, call.bytes + call.request.bytes_asked_for()), true);
         let (status, problem) = loop {
             let returned = live.next_return();
-            let step = store.transact(|txn| {
+            let body = |txn: &mut Txn<'_>| {
                 let step = self.step(store, txn, call);
                 fs::Error::settle(txn, step)
-            });
-            match step.await {
+            };
+            match if call.key.is_some() { store.transact(body).await } else { store.query(body).await } {
                 Ok(Ok(Step::Answered(reply))) => return Ok(reply),
                 Ok(Ok(Step::Prepared)) => {}
                 Ok(Ok(Step::TooOld)) => return Err(Refusal::Reset),
