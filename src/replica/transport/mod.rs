@@ -226,6 +226,13 @@ impl Transport {
         Burst { transport: self, link, from, lane, output: self.output.borrow_mut() }
     }
 
+    fn wake_by(&self, deadline: Option<Instant>) {
+        if deadline.is_some_and(|deadline| self.alarm.get().is_none_or(|alarm| deadline < alarm)) {
+            self.alarm.set(deadline);
+            self.alarm_changed.notify();
+        }
+    }
+
     /// Sends the acknowledgements and segments that are due on a link.
     fn transmit(&self, peer: Seat) {
         let now = self.host.now();
@@ -233,7 +240,9 @@ impl Transport {
         for channel in 0..CHANNELS {
             let Some(session) = &mut burst.link.session else { return };
             let had_room = session.senders[channel].has_room();
-            if let Some(ack) = session.receivers[channel].poll_ack(channel as u64) {
+            let ack = session.receivers[channel].poll_ack(now, channel as u64);
+            self.wake_by(session.receivers[channel].deadline());
+            if let Some(ack) = ack {
                 burst.add(Kind::Ack, |output| output.extend_from_slice(ack.as_bytes()));
             }
             loop {
@@ -247,10 +256,7 @@ impl Transport {
                 if !had_room && sender.has_room() {
                     self.progress[peer][channel].notify();
                 }
-                if sender.deadline().is_some_and(|deadline| self.alarm.get().is_none_or(|alarm| deadline < alarm)) {
-                    self.alarm.set(sender.deadline());
-                    self.alarm_changed.notify();
-                }
+                self.wake_by(sender.deadline());
                 break;
             }
         }

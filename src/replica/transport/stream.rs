@@ -23,7 +23,11 @@ const CONGESTION_WINDOW_MIN: usize = 32;
 /// Bytes of whole messages that may wait for their reader, and of messages that may wait to be sent.
 const INBOX_MAX: usize = 2 << 20;
 const OUTBOX_MAX: usize = 2 << 20;
-const TIMEOUT_MIN: Duration = Duration::from_millis(2);
+/// Segments that come in order are acknowledged this many at a time, or after this long. Commits do not wait for that,
+/// and a datagram saved is worth more than a prompt estimate.
+const ACK_SEGMENTS: usize = CONGESTION_WINDOW_MIN * 3 / 4;
+const ACK_DELAY: Duration = Duration::from_millis(2);
+const TIMEOUT_MIN: Duration = Duration::from_millis(4);
 const TIMEOUT_MAX: Duration = Duration::from_millis(100);
 
 /// `0` number, `8` the length of the message that it is part of, `12` channel. The bytes follow.
@@ -123,7 +127,7 @@ impl Default for Sender {
             in_flight: 0,
             congestion_window: 4 * CONGESTION_WINDOW_MIN,
             round: (0, 0),
-            round_trip: TIMEOUT_MIN,
+            round_trip: ACK_DELAY,
             timeouts: 0,
             deadline: None,
             probing: false,
@@ -149,7 +153,7 @@ impl Sender {
     }
 
     fn timeout(&self) -> Duration {
-        ((self.round_trip * 3).max(TIMEOUT_MIN) * (1 << self.timeouts.min(6))).min(TIMEOUT_MAX.max(self.round_trip * 2))
+        ((self.round_trip * 2).max(TIMEOUT_MIN) * (1 << self.timeouts.min(6))).min(TIMEOUT_MAX.max(self.round_trip * 2))
     }
 
     /// The next segment to send, in the datagram numbered `counter`.
@@ -249,19 +253,35 @@ pub struct Receiver {
     inbox: VecDeque<Bytes>,
     inbox_bytes: usize,
     ack_due: bool,
+    unacknowledged: usize,
+    deadline: Option<Instant>,
 }
 
 impl Default for Receiver {
     fn default() -> Receiver {
-        let (early, partial, inbox) = Default::default();
-        Receiver { next: 0, limit: WINDOW, newest: 0, early, partial, inbox, inbox_bytes: 0, ack_due: false }
+        let (early, partial, inbox, inbox_bytes) = Default::default();
+        let (ack_due, unacknowledged, deadline) = Default::default();
+        Receiver {
+            next: 0,
+            limit: WINDOW,
+            newest: 0,
+            early,
+            partial,
+            inbox,
+            inbox_bytes,
+            ack_due,
+            unacknowledged,
+            deadline,
+        }
     }
 }
 
 impl Receiver {
     /// Takes a segment that came in the datagram numbered `counter`.
     pub fn receive(&mut self, counter: u64, segment: &Segment, bytes: &[u8]) {
-        self.ack_due = true;
+        self.unacknowledged += 1;
+        let in_order = segment.number == self.next && self.next < self.limit && self.early.is_empty();
+        self.ack_due |= !in_order || self.unacknowledged >= ACK_SEGMENTS;
         self.newest = self.newest.max(counter);
         let length = segment.length as usize;
         if !(self.next..self.limit).contains(&segment.number) || length > MESSAGE_MAX {
@@ -306,8 +326,15 @@ impl Receiver {
         Some(message)
     }
 
-    pub fn poll_ack(&mut self, channel: u64) -> Option<Ack> {
-        std::mem::take(&mut self.ack_due).then(|| {
+    /// When [`Receiver::poll_ack`] is next due if nothing more comes.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    pub fn poll_ack(&mut self, now: Instant, channel: u64) -> Option<Ack> {
+        let overdue = self.unacknowledged > 0 && *self.deadline.get_or_insert(now + ACK_DELAY) <= now;
+        (self.ack_due || overdue).then(|| {
+            (self.ack_due, self.unacknowledged, self.deadline) = (false, 0, None);
             let mut arrived = [0; _];
             self.early
                 .keys()
