@@ -27,6 +27,10 @@ pub enum Error {
     WrongReply(String),
     #[error("cannot compile with {0}: {1}. Give --compiler or --no-make")]
     Compiler(String, io::Error),
+    #[error("{}: {}", .0.display(), .1)]
+    File(PathBuf, io::Error),
+    #[error("only `andrew` runs on a mounted path. Give the server's HOST:PORT")]
+    NeedsServer,
     #[error("interrupted")]
     Interrupted,
     #[error("cannot write {}: {}", .0.display(), .1)]

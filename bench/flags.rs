@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueEnum, value_parser};
+use echo::io::Host;
 use echo::nfs::client::TRANSFER_BYTES_MAX;
 
 use crate::workloads::Mix;
@@ -15,9 +16,9 @@ use crate::workloads::Mix;
 #[derive(Parser)]
 #[command(name = "echo-bench", version)]
 pub struct Flags {
-    /// The server's NFS port, as HOST:PORT
-    #[arg(value_parser = address)]
-    pub server: SocketAddr,
+    /// The server's NFS port, as HOST:PORT. For `andrew`, also a path that starts with / or ./
+    #[arg(value_parser = target)]
+    pub server: Target,
     #[command(subcommand)]
     pub workload: Workload,
     /// The path to mount
@@ -65,6 +66,18 @@ pub struct Flags {
     /// Plot response time against load for a sweep, and otherwise against time
     #[arg(long, global = true, value_name = "FILE")]
     pub svg: Option<PathBuf>,
+}
+
+impl Flags {
+    pub fn directory_name(&self, host: &Host) -> String {
+        self.directory.clone().unwrap_or_else(|| format!("echo-bench-{:016x}", host.random()))
+    }
+}
+
+#[derive(Clone)]
+pub enum Target {
+    Server(SocketAddr),
+    Mounted(PathBuf),
 }
 
 #[derive(Subcommand, serde::Serialize, Clone)]
@@ -120,6 +133,21 @@ pub enum Workload {
         #[arg(long)]
         no_make: bool,
     },
+    /// Fill one directory with empty files, look them up at random, add and remove others, and list it
+    Directory {
+        /// How many files to fill it with
+        #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u64).range(1..))]
+        files: u64,
+    },
+    /// Age the export: fill it with files of 4 KiB to 4 MiB and remove half at random, in rounds. Use with --keep
+    Age {
+        /// The percentage of the export's space to fill. Other users of the export get only the rest
+        #[arg(long, value_parser = value_parser!(u8).range(1..=95))]
+        fill: u8,
+        /// How many times to fill it
+        #[arg(long, default_value_t = 3)]
+        rounds: u32,
+    },
     /// Calls that fail if one is lost or runs twice. Stop a server meanwhile: the slowest call is the stall
     Failover,
 }
@@ -131,9 +159,12 @@ pub enum Direction {
     Read,
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
+fn target(text: &str) -> Result<Target, String> {
+    if text.starts_with(['/', '.']) {
+        return Ok(Target::Mounted(text.into()));
+    }
     let addresses = text.to_socket_addrs().map_err(|error| format!("{error}. Give HOST:PORT"))?;
-    addresses.min().ok_or_else(|| "the name has no address".into())
+    addresses.min().map(Target::Server).ok_or_else(|| "the name has no address".into())
 }
 
 fn time(text: &str) -> Result<Duration, String> {

@@ -21,7 +21,7 @@ use echo::io::uring;
 use rustix::process::Resource;
 
 use error::{Error, Result};
-use flags::Flags;
+use flags::{Flags, Target};
 use report::Report;
 use rig::Rig;
 
@@ -38,7 +38,10 @@ fn main() -> ExitCode {
 fn run(flags: &Flags) -> Result<()> {
     uring::raise_limit(Resource::Nofile);
     let phases = uring::run(async |core| {
-        let rig = Rig::mount(&core, flags).await?;
+        let rig = match &flags.server {
+            Target::Server(server) => Rig::mount(&core, flags, *server).await?,
+            Target::Mounted(path) => return workloads::run_mounted(&core.host(), flags, path),
+        };
         let phases = workloads::run(&rig, &flags.workload).await?;
         if !flags.keep {
             rig.remove_files().await?;

@@ -2,15 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::net::SocketAddr;
 
 use serde::Serialize;
 
-use crate::flags::{Flags, Workload};
+use crate::flags::{Flags, Target, Workload};
 
 #[derive(Serialize)]
 pub struct Report {
-    server: SocketAddr,
+    server: String,
     workload: Workload,
     pub connections: u16,
     depth: u16,
@@ -68,9 +67,12 @@ pub struct Silence {
 
 impl Report {
     pub fn new(flags: &Flags, phases: Vec<Phase>) -> Report {
-        let Flags { server, connections, depth, seed, .. } = *flags;
+        let (server, connections, depth) = match &flags.server {
+            Target::Server(address) => (address.to_string(), flags.connections, flags.depth),
+            Target::Mounted(path) => (path.display().to_string(), 1, 1),
+        };
         let (workload, interval_seconds) = (flags.workload.clone(), flags.interval.as_secs_f64());
-        Report { server, workload, connections, depth, seed, interval_seconds, phases }
+        Report { server, workload, connections, depth, seed: flags.seed, interval_seconds, phases }
     }
 }
 

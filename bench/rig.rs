@@ -51,12 +51,12 @@ pub struct Rig<'a> {
 }
 
 impl<'a> Rig<'a> {
-    pub async fn mount(core: &Core, flags: &'a Flags) -> Result<Rig<'a>> {
+    pub async fn mount(core: &Core, flags: &'a Flags, server: SocketAddr) -> Result<Rig<'a>> {
         let host = core.host();
         let client = Client::new(Auth::sys(getuid().as_raw(), getgid().as_raw(), &[]), host.random() as u32);
         let meter = Meter::new(&host, flags.interval).into();
         let caller = Rc::new(Caller { host: host.clone(), client: client.into(), meter });
-        let Flags { server, resend_after, give_up_after, .. } = *flags;
+        let Flags { resend_after, give_up_after, .. } = *flags;
         let mut sources = flags.source.iter().copied().cycle();
         let mut open = |server| {
             let route = Route { server, source: sources.next(), resend_after, give_up_after };
@@ -69,7 +69,7 @@ impl<'a> Rig<'a> {
         drop(mounter);
 
         let sessions: Vec<Session> = (0..flags.connections).map(|_| open(server)).collect();
-        let name = flags.directory.clone().unwrap_or_else(|| format!("echo-bench-{:016x}", host.random()));
+        let name = flags.directory_name(&host);
         // Only a directory that this run made is ever written to or removed.
         let directory = if flags.workload.reads_earlier_files() {
             sessions[0].find(root, &name).await?

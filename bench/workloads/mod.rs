@@ -2,16 +2,21 @@
 
 mod andrew;
 mod blocks;
+mod growth;
 mod mix;
 mod nhfsstone;
 mod small;
 
+use std::path::Path;
+
+use andrew::Compiler;
 use blocks::{BlockFile, Random};
+use echo::io::Host;
 pub use mix::Mix;
 use small::{Failover, Getattr, Smallfile};
 
-use crate::error::Result;
-use crate::flags::{Direction, Workload};
+use crate::error::{Error, Result};
+use crate::flags::{Direction, Flags, Workload};
 use crate::report::Phase;
 use crate::rig::Rig;
 
@@ -21,12 +26,17 @@ impl Workload {
     }
 }
 
+pub fn run_mounted(host: &Host, flags: &Flags, path: &Path) -> Result<Vec<Phase>> {
+    let Workload::Andrew { compiler, no_make } = &flags.workload else { return Err(Error::NeedsServer) };
+    andrew::mounted::run(host, flags, path, (!no_make).then(|| Compiler(compiler.clone())))
+}
+
 pub async fn run(rig: &Rig<'_>, workload: &Workload) -> Result<Vec<Phase>> {
     let blocks_each = |size: u64, block: u64| (size / block / rig.seats.len() as u64).max(1);
     let phase = match *workload {
         Workload::Getattr => rig.timed("getattr", rig.prepare(Getattr::new).await?, None).await?.1,
         Workload::Andrew { ref compiler, no_make } => {
-            return andrew::run(rig, (!no_make).then(|| compiler.clone())).await;
+            return andrew::run(rig, (!no_make).then(|| Compiler(compiler.clone()))).await;
         }
         Workload::Smallfile => rig.timed("smallfile", rig.prepare(Smallfile::new).await?, None).await?.1,
         Workload::Nhfsstone { mix, files, ref rates } => return nhfsstone::run(rig, mix, files, rates).await,
@@ -40,6 +50,8 @@ pub async fn run(rig: &Rig<'_>, workload: &Workload) -> Result<Vec<Phase>> {
             rig.complete("verifying", workers, async |worker| worker.file.verify().await).await?;
             phase
         }
+        Workload::Directory { files } => return growth::directory(rig, files).await,
+        Workload::Age { fill, rounds } => growth::age(rig, fill, rounds).await?,
         Workload::Failover => {
             let (workers, phase) = rig.timed("failover", rig.prepare(Failover::new).await?, None).await?;
             rig.complete("verifying", workers, async |worker| worker.random.file.verify().await).await?;

@@ -32,7 +32,9 @@ fn every_workload_runs_and_leaves_nothing() {
         ("smallfile -c 2", 1),
         ("largefile -c 2 --size 8M", 2),
         ("random -c 2 --size 1M --block 1001 --writes 50", 1),
-        ("andrew -c 1 --no-make", 4),
+        ("andrew -c 1", 5),
+        ("directory -c 2 --files 300", 4),
+        ("age -c 2 --fill 30 --rounds 2", 1),
     ] {
         assert!(succeeds(bench(&server, arguments).args(["-d", "100ms"])).contains("p99.9"));
         assert_eq!(phases(&server).len(), count, "{arguments}");
@@ -77,4 +79,19 @@ fn calls_are_resent_through_a_restart() {
     let said: Vec<String> = lines.collect();
     assert!(running.wait().unwrap().success(), "{said:?}");
     assert!(phases(&server)[0]["reconnections"].as_u64() >= Some(2));
+}
+
+#[test]
+fn andrew_runs_on_a_mounted_path() {
+    let place = crate::support::scratch();
+    let bench = |arguments: &[&str]| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_echo-bench"));
+        command.arg(place.path()).args(arguments);
+        command
+    };
+    assert!(succeeds(&mut bench(&["andrew", "--keep", "--directory", "tree"])).contains("link"));
+    assert!(Command::new(place.path().join("tree/program")).status().unwrap().code().is_some_and(|code| code < 2));
+    succeeds(&mut bench(&["andrew", "--no-make"]));
+    assert_eq!(std::fs::read_dir(place.path()).unwrap().count(), 1);
+    fails(&mut bench(&["getattr"]), "only `andrew` runs on a mounted path");
 }

@@ -1,10 +1,10 @@
 //! The five phases of the Andrew benchmark, on a generated C program of about the original's size. Each worker has a
 //! tree of its own and no cache, so every phase goes to the server.
 
-use std::fmt::Write as _;
-use std::io;
+pub mod mounted;
+mod program;
+
 use std::path::Path;
-use std::process::Command;
 
 use bytes::Bytes;
 use echo::nfs::client::{Handle, Stability};
@@ -13,9 +13,8 @@ use crate::error::{Error, Result, expect};
 use crate::report::Phase;
 use crate::rig::{Rig, Seat};
 
-const DIRECTORIES: usize = 5;
-const FILES_PER_DIRECTORY: usize = 14;
-const FUNCTIONS_PER_FILE: usize = 24;
+pub use program::Compiler;
+use program::{DIRECTORIES, EXECUTABLE, FILES_PER_DIRECTORY, Source, directory_name};
 
 struct Tree {
     seat: Seat,
@@ -23,13 +22,7 @@ struct Tree {
     sources: Vec<Source>,
 }
 
-struct Source {
-    directory: usize,
-    name: String,
-    text: Bytes,
-}
-
-pub async fn run(rig: &Rig<'_>, compiler: Option<String>) -> Result<Vec<Phase>> {
+pub async fn run(rig: &Rig<'_>, compiler: Option<Compiler>) -> Result<Vec<Phase>> {
     let trees = rig.seats.iter().cloned().map(Tree::generate).collect();
     let (trees, make_dir) = rig.complete("MakeDir", trees, Tree::make_directories).await?;
     let (trees, copy) = rig.complete("Copy", trees, Tree::copy).await?;
@@ -44,17 +37,7 @@ pub async fn run(rig: &Rig<'_>, compiler: Option<String>) -> Result<Vec<Phase>> 
 
 impl Tree {
     fn generate(seat: Seat) -> Tree {
-        let mut random = seat.pattern.random();
-        let source = |file| {
-            let mut text = String::new();
-            for function in 0..FUNCTIONS_PER_FILE {
-                let (start, factor) = (random.u32(..), random.u32(..));
-                let body = format!("unsigned sum = {start}u; while (*s) sum = sum * {factor}u + *s++; return sum;");
-                writeln!(text, "unsigned hash_{file}_{function}(const char *s) {{ {body} }}").expect("a string grows");
-            }
-            Source { directory: file / FILES_PER_DIRECTORY, name: format!("unit{file}.c"), text: text.into() }
-        };
-        let sources = (0..DIRECTORIES * FILES_PER_DIRECTORY).map(source).collect();
+        let sources = program::generate(seat.pattern);
         Tree { seat, directories: Vec::new(), sources }
     }
 
@@ -62,7 +45,7 @@ impl Tree {
         let Seat { index, session, directory, .. } = &self.seat;
         let top = session.mkdir(*directory, &format!("andrew-{index}")).await?;
         for number in 0..DIRECTORIES {
-            self.directories.push(session.mkdir(top, &format!("part{number}")).await?);
+            self.directories.push(session.mkdir(top, &directory_name(number)).await?);
         }
         Ok(self)
     }
@@ -82,10 +65,7 @@ impl Tree {
 
     async fn load(&self, source: &Source) -> Result<Bytes> {
         let text = self.seat.session.read(self.open(source).await?, 0, source.text.len() as u64).await?;
-        match text.iter().zip(&source.text).position(|(found, expected)| found != expected) {
-            Some(offset) => Err(Error::WrongData { name: source.name.clone(), offset: offset as u64 }),
-            None => Ok(text),
-        }
+        source.verify(&text).map(|()| text)
     }
 
     async fn copy(self) -> Result<Tree> {
@@ -112,25 +92,31 @@ impl Tree {
         Ok(self)
     }
 
-    async fn make(self, compiler: &str) -> Result<()> {
+    /// The compiler works in a local directory, to and from which each file is copied.
+    async fn make(self, compiler: &Compiler) -> Result<()> {
+        let scratch = tempfile::tempdir().map_err(|error| Error::File(std::env::temp_dir(), error))?;
+        let (local, session) = (scratch.path(), &self.seat.session);
+        let mut sizes = Vec::new();
         for source in &self.sources {
-            let object = compile(compiler, &self.load(source).await?);
-            let object = object.map_err(|error| Error::Compiler(compiler.into(), error))?;
-            self.store(source.directory, &source.name.replace(".c", ".o"), object.into()).await?;
+            write_local(&local.join(&source.name), &self.load(source).await?)?;
+            compiler.compile(local, source)?;
+            let object = read_local(&local.join(source.object_name()))?;
+            sizes.push(object.len() as u64);
+            self.store(source.directory, &source.object_name(), object).await?;
         }
-        Ok(())
+        for (source, size) in self.sources.iter().zip(sizes) {
+            let object = session.find(self.directories[source.directory], &source.object_name()).await?;
+            write_local(&local.join(source.object_name()), &session.read(object, 0, size).await?)?;
+        }
+        compiler.link(local, self.sources.iter().map(Source::object_name))?;
+        self.store(0, EXECUTABLE, read_local(&local.join(EXECUTABLE))?).await
     }
 }
 
-/// Blocks the core, so workers compile one at a time.
-fn compile(compiler: &str, text: &[u8]) -> io::Result<Vec<u8>> {
-    let scratch = tempfile::tempdir()?;
-    let (source, object) = (Path::new("unit.c"), Path::new("unit.o"));
-    std::fs::write(scratch.path().join(source), text)?;
-    let status = Command::new(compiler).arg("-c").arg(source).current_dir(&scratch).status()?;
-    if status.success() {
-        std::fs::read(scratch.path().join(object))
-    } else {
-        Err(io::Error::other(status.to_string()))
-    }
+fn write_local(path: &Path, contents: &[u8]) -> Result<()> {
+    std::fs::write(path, contents).map_err(|error| Error::File(path.into(), error))
+}
+
+fn read_local(path: &Path) -> Result<Bytes> {
+    std::fs::read(path).map(Bytes::from).map_err(|error| Error::File(path.into(), error))
 }
