@@ -4,6 +4,7 @@
 //! implementation and on the simulated one. Nothing here is `Send`: a box and all that serves it live on one core.
 
 mod host;
+mod memory;
 mod page;
 mod payload;
 mod signal;

@@ -11,29 +11,23 @@ use std::sync::Mutex;
 pub const PAGE_SIZE: usize = 4096;
 pub type PageBytes = [u8; PAGE_SIZE];
 
-const CHUNK_PAGES: usize = 512;
-
-#[derive(Clone)]
-#[repr(C, align(4096))]
-struct Aligned(PageBytes);
-
-struct FreeList(Vec<&'static mut Aligned>);
+struct FreeList(Vec<&'static mut PageBytes>);
 
 /// The buffers of threads that have ended.
-static INHERITED: Mutex<Vec<&'static mut Aligned>> = Mutex::new(Vec::new());
+static INHERITED: Mutex<Vec<&'static mut PageBytes>> = Mutex::new(Vec::new());
 
 thread_local! {
     static FREE: RefCell<FreeList> = const { RefCell::new(FreeList(Vec::new())) };
 }
 
 impl FreeList {
-    fn take(&mut self) -> &'static mut Aligned {
+    fn take(&mut self) -> &'static mut PageBytes {
         if self.0.is_empty() {
             self.0 = std::mem::take(&mut INHERITED.lock().expect("nothing panics under this lock"));
         }
         if self.0.is_empty() {
             // Reversed, so that consecutive buffers are adjacent and the kernel can merge them into one segment.
-            self.0.extend(vec![Aligned([0; PAGE_SIZE]); CHUNK_PAGES].leak().iter_mut().rev());
+            self.0.extend(super::memory::map_pages().iter_mut().rev());
         }
         self.0.pop().expect("just refilled")
     }
@@ -46,7 +40,7 @@ impl Drop for FreeList {
 }
 
 /// `None` only while being dropped.
-struct Buffer(Option<&'static mut Aligned>);
+struct Buffer(Option<&'static mut PageBytes>);
 
 impl Buffer {
     fn recycled() -> Buffer {
@@ -54,11 +48,11 @@ impl Buffer {
     }
 
     fn bytes(&self) -> &PageBytes {
-        &self.0.as_ref().expect("not dropped").0
+        self.0.as_ref().expect("not dropped")
     }
 
     fn bytes_mut(&mut self) -> &mut PageBytes {
-        &mut self.0.as_mut().expect("not dropped").0
+        self.0.as_mut().expect("not dropped")
     }
 }
 

@@ -77,6 +77,7 @@ pub fn run<T>(main: impl AsyncFnOnce(Core) -> T) -> Result<T, StartError> {
     if let Some(limit) = raise_limit(Resource::Memlock).filter(|limit| *limit < 2 * MEMLOCK_PER_CORE) {
         return Err(StartError::Memlock(limit));
     }
+    super::memory::keep_freed_buffers();
     let core = Core(Rc::new(Reactor::new()?));
     // Threads are not pinned: servers that share a host know nothing of each other, and would all pick one CPU.
     let executor = glommio::LocalExecutorBuilder::new(glommio::Placement::Unbound)
