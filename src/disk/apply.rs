@@ -86,7 +86,9 @@ impl Store {
         }
         let mut changed = Vec::new();
         for (extent, data) in batch.data_runs() {
-            extent.pages().zip(data).for_each(|(page, contents)| state.pool.insert(page, contents.clone(), sequence));
+            for (page, contents) in extent.pages().zip(data) {
+                state.pool.insert_streamed(page, contents.clone(), sequence);
+            }
         }
         for record in batch.records() {
             match record {

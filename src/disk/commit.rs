@@ -270,7 +270,7 @@ impl State {
         self.open.cost += (changes.written.len() + changes.freed.len()) * EXTENT_COST;
         for written in changes.written {
             for (page, contents) in written.extent.pages().zip(&written.pages) {
-                self.pool.insert(page, contents.clone(), sequence);
+                self.pool.insert_streamed(page, contents.clone(), sequence);
             }
             pages += written.pages.len();
             self.open.data_pages += written.pages.len();

@@ -1,22 +1,29 @@
 //! The log in service: its newest batches in memory, and the task that makes them stable.
 //!
 //! - Every batch that is not both committed and stable is in memory, data included, so it can be sent to a peer.
-//! - One write is in flight at a time. It takes every batch that has arrived, and has no timer.
+//! - One write of frames is in flight at a time. It takes every batch that has arrived, and has no timer unless nobody
+//!   is waiting for it. A batch's data sets out at once, so the disk streams while it flushes.
 //! - A written block is never rewritten before the checkpoint has passed it, or the log was cut before it.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::{Rc, Weak};
 
+use std::time::Duration;
+
 use super::scan::Scanned;
 use super::superblock::Mark;
 use super::{Batch, Error, Kind, Position, Volume, frame};
-use crate::io::Page;
+use crate::io::LocalFuture;
 
 /// A primary seals no further ahead of the commit point, but for one last batch as it steps down.
 pub const UNCOMMITTED_MAX: u64 = 32;
 /// Bytes of batches that may wait for a disk or a peer before new ones are held back.
 const BACKLOG_MAX: u64 = 16 << 20;
+
+/// A lazy log is written once this many batches wait, or after this long.
+const LAZY_BATCHES: u64 = UNCOMMITTED_MAX / 3;
+const LAZY_TIME: Duration = Duration::from_millis(1);
 
 struct Entry {
     batch: Rc<Batch>,
@@ -93,6 +100,9 @@ pub struct Log {
     recent_max: u64,
     closed: Cell<bool>,
     writing: Cell<bool>,
+    lazy: Cell<bool>,
+    /// Of the batches whose frames the writer has not taken yet.
+    data_writes: RefCell<Vec<LocalFuture<'static, Result<(), Error>>>>,
     pub(super) flushes: Cell<u64>,
     pub(super) blocks_logged: Cell<u64>,
 }
@@ -115,6 +125,8 @@ impl Log {
             recent_max,
             closed: Cell::new(false),
             writing: Cell::new(false),
+            lazy: Cell::new(false),
+            data_writes: RefCell::default(),
             flushes: Cell::new(0),
             blocks_logged: Cell::new(0),
         })
@@ -230,6 +242,10 @@ impl Log {
             assert!(block - superblock.checkpoint.block <= superblock.log_blocks, "the log would overwrite its start");
             let floor = if batch.data().is_empty() { 0 } else { batch.header.floor };
             assert!(floor <= superblock.checkpoint.position.sequence, "pages would be reused too early");
+            for (extent, pages) in batch.data_runs() {
+                let write = self.volume.write(self.volume.home(extent.first), pages.to_vec(), false);
+                self.data_writes.borrow_mut().push(Box::pin(write));
+            }
         }
         self.volume.log_just_cut.set(false);
         tail.entries.push_back(Entry { offset: offset + batch.size() as u64, batch, block });
@@ -261,6 +277,11 @@ impl Log {
         self.volume.changed.notify();
     }
 
+    /// Tells whether replies are going out ahead of this log's flushes, which may then be fewer.
+    pub fn set_lazy(&self, lazy: bool) {
+        self.lazy.set(lazy);
+    }
+
     pub fn is_closed(&self) -> bool {
         self.closed.get()
     }
@@ -272,6 +293,10 @@ impl Log {
                 return;
             }
             self.writing.set(true);
+            if self.lazy.get() && self.data_writes.borrow().is_empty() {
+                let enough = || self.head().sequence >= self.stable() + LAZY_BATCHES;
+                self.volume.host.timeout(LAZY_TIME, self.volume.changed.wait_until(enough)).await;
+            }
             let head = self.head().sequence;
             let written = self.write_through(head).await;
             self.writing.set(false);
@@ -287,21 +312,21 @@ impl Log {
     async fn write_through(&self, head: u64) -> Result<(), Error> {
         let (volume, flushed) = (&self.volume, self.stable());
         let block = self.mark(flushed).expect("unflushed batches are in memory").block;
-        let mut runs: Vec<(u64, Vec<Page>)> = Vec::new();
-        let mut frames = Vec::new();
+        let (data_writes, mut frames) = (self.data_writes.take(), Vec::new());
         for batch in (flushed + 1..=head).map(|sequence| self.batch(sequence).expect("in memory")) {
             frame::encode(volume, &batch, block + frames.len() as u64, flushed, &mut frames);
-            if volume.kind() == Kind::Copy {
-                runs.extend(batch.data_runs().map(|(extent, pages)| (volume.home(extent.first), pages.to_vec())));
-            }
         }
         self.flushes.set(self.flushes.get() + 1);
         self.blocks_logged.set(self.blocks_logged.get() + frames.len() as u64);
-        runs.extend(frame::runs(volume, block, frames));
-        if let [(place, pages)] = &mut runs[..] {
+        let mut runs = frame::runs(volume, block, frames);
+        if let ([(place, pages)], []) = (&mut runs[..], &data_writes[..]) {
             return volume.write(*place, std::mem::take(pages), true).await;
         }
-        volume.write_all(runs).await?;
+        // A failure is sticky, and the flush reports it once nothing is in flight.
+        let _ = volume.write_all(runs).await;
+        for write in data_writes {
+            let _ = write.await;
+        }
         volume.flush().await
     }
 }

@@ -91,7 +91,7 @@ pub fn branch_mut(page: &mut PageBytes) -> &mut [Child] {
 
 /// How many page addresses a page of this level covers.
 pub const fn span(level: u32) -> u64 {
-    if level == 0 { 1 } else { LEAF_SPAN * FAN_OUT.pow(level - 1) }
+    1 << if level == 0 { 0 } else { LEAF_SPAN.ilog2() + FAN_OUT.ilog2() * (level - 1) }
 }
 
 /// How many data pages there are below address `end`.

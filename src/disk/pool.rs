@@ -4,11 +4,15 @@
 //! has loaded, what the cleaner is writing, and data that is not yet stable. If everything is pinned the pool
 //! overshoots rather than wait; admission control bounds by how much.
 
+use std::collections::VecDeque;
+
 use super::PageNo;
 use crate::io::{HashMap, Page};
 
 /// How many sweeps of the clock hand a page can earn. One that is read once earns one, so a scan displaces little.
 const USES_MAX: u8 = 3;
+/// Streamed pages that nobody has read take at most this part of the pool.
+const STREAMED_SHARE: usize = 16;
 const SWEEP_MAX: usize = 1024;
 
 pub struct Frame {
@@ -18,6 +22,12 @@ pub struct Frame {
     pub sequence: u64,
     pub dirty: bool,
     uses: u8,
+}
+
+impl Frame {
+    fn is_spare(&self) -> bool {
+        self.uses == 0 && !self.dirty && !self.contents.is_shared()
+    }
 }
 
 /// From page to slot. It is many small tables, because rehashing one large one would outlast a lease.
@@ -52,11 +62,14 @@ pub struct Pool {
     capacity: usize,
     /// Every dirty page, and some that have been removed since.
     dirtied: Vec<PageNo>,
+    /// The latest pages that were written outside the log, oldest first.
+    streamed: VecDeque<PageNo>,
 }
 
 impl Pool {
     pub fn new(capacity: usize) -> Pool {
-        Pool { frames: Vec::new(), index: Index::default(), hand: 0, capacity, dirtied: Vec::new() }
+        let (frames, index, dirtied, streamed) = Default::default();
+        Pool { frames, index, hand: 0, capacity, dirtied, streamed }
     }
 
     pub fn contains(&self, page: PageNo) -> bool {
@@ -95,11 +108,24 @@ impl Pool {
         }
     }
 
+    /// Adds a page that was written outside the log. Its writer has it cached, so it is seldom read soon, and a long
+    /// stream goes round in a few frames instead of sweeping the pool.
+    pub fn insert_streamed(&mut self, page: PageNo, contents: Page, sequence: u64) {
+        if self.streamed.len() > self.capacity / STREAMED_SHARE
+            && let Some(oldest) = self.streamed.pop_front()
+            && self.peek(oldest).is_some_and(Frame::is_spare)
+        {
+            self.remove(oldest);
+        }
+        self.streamed.push_back(page);
+        self.insert(page, contents, sequence);
+    }
+
     fn victim(&mut self) -> Option<usize> {
         for _ in 0..SWEEP_MAX.min(self.frames.len() * usize::from(USES_MAX + 1)) {
             self.hand = (self.hand + 1) % self.frames.len();
             let frame = &mut self.frames[self.hand];
-            if frame.uses == 0 && !frame.dirty && !frame.contents.is_shared() {
+            if frame.is_spare() {
                 return Some(self.hand);
             }
             frame.uses = frame.uses.saturating_sub(1);
@@ -158,6 +184,18 @@ impl Pool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_stream_of_any_length_displaces_nothing_and_keeps_what_was_read() {
+        let mut pool = Pool::new(160);
+        (0..140).for_each(|page| pool.insert(PageNo(page), Page::zeroed(), 0));
+        for page in 1000..5000 {
+            pool.insert_streamed(PageNo(page), Page::zeroed(), 1);
+            assert!(page != 2000 || pool.get(PageNo(page)).is_some());
+        }
+        assert!((0..140).chain([2000, 4999]).all(|page| pool.contains(PageNo(page))));
+        assert_eq!(pool.frames.len(), 140 + 1 + 11);
+    }
 
     #[test]
     fn a_scan_evicts_neither_dirty_nor_held_nor_busy_pages() {

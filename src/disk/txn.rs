@@ -50,6 +50,8 @@ pub struct Txn<'a> {
     pub(super) missing: Vec<PageNo>,
     pub(super) wanted_soon: Vec<PageNo>,
     pub(super) pins: Vec<Page>,
+    /// The last map page that was pinned at each level.
+    pinned: [Option<u64>; map::ROOT_LEVEL as usize + 1],
     /// It must wait for room for this many bytes of records.
     pub(super) held_back: Option<usize>,
 }
@@ -67,6 +69,7 @@ impl<'a> Txn<'a> {
             missing: Vec::new(),
             wanted_soon: Vec::new(),
             pins: Vec::new(),
+            pinned: [None; _],
             held_back: None,
         }
     }
@@ -167,9 +170,14 @@ impl<'a> Txn<'a> {
 
     pub(super) fn pin_ancestors(&mut self, node: Node) -> Result<(), Abort> {
         for level in (node.level + 1..=map::ROOT_LEVEL).rev() {
-            let contents = self.map_page(Node::covering(level, node.start))?;
+            let ancestor = Node::covering(level, node.start);
+            if self.pinned[level as usize] == Some(ancestor.start) {
+                continue;
+            }
+            let contents = self.map_page(ancestor)?;
+            self.pinned[level as usize] = Some(ancestor.start);
             // A leaf of the overlay is pinned already, and holding it would cost a copy at its next change.
-            if level > LEAF_LEVEL || !self.changes.overlay.contains_key(&Node::covering(level, node.start).page()) {
+            if level > LEAF_LEVEL || !self.changes.overlay.contains_key(&ancestor.page()) {
                 self.pins.push(contents);
             }
         }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::future::{Future, poll_fn};
 use std::ops::{Add, Sub};
 use std::rc::Rc;
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use super::LocalFuture;
@@ -73,6 +73,14 @@ impl Host {
     /// Runs `work` to its end.
     pub fn detach(&self, work: impl Future<Output = ()> + 'static) {
         self.0.spawn(Box::pin(work));
+    }
+
+    /// Like [`Host::detach`], but begins inside this call, which spares a task for work that never waits.
+    pub fn begin(&self, work: impl Future<Output = ()> + 'static) {
+        let mut work = Box::pin(work);
+        if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            self.0.spawn(work);
+        }
     }
 
     /// Runs `work` until it ends or the returned handle is dropped.

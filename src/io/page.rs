@@ -8,16 +8,18 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Mutex;
 
+use super::memory::Supply;
+
 pub const PAGE_SIZE: usize = 4096;
 pub type PageBytes = [u8; PAGE_SIZE];
 
-struct FreeList(Vec<&'static mut PageBytes>);
+struct FreeList(Vec<&'static mut PageBytes>, Supply);
 
 /// The buffers of threads that have ended.
 static INHERITED: Mutex<Vec<&'static mut PageBytes>> = Mutex::new(Vec::new());
 
 thread_local! {
-    static FREE: RefCell<FreeList> = const { RefCell::new(FreeList(Vec::new())) };
+    static FREE: RefCell<FreeList> = const { RefCell::new(FreeList(Vec::new(), Supply::new())) };
 }
 
 impl FreeList {
@@ -27,7 +29,7 @@ impl FreeList {
         }
         if self.0.is_empty() {
             // Reversed, so that consecutive buffers are adjacent and the kernel can merge them into one segment.
-            self.0.extend(super::memory::map_pages().iter_mut().rev());
+            self.0.extend(self.1.take().iter_mut().rev());
         }
         self.0.pop().expect("just refilled")
     }

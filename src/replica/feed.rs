@@ -89,8 +89,7 @@ impl Feeds {
     pub fn commit(&self, replica: &Replica, Serving { store, terms, .. }: &Serving) {
         let (sessions, peers) = (self.sessions.borrow(), terms.epoch.write_set.without(replica.roster.me));
         let (mut stable, mut checkpoint) = (store.log().stable(), u64::MAX);
-        // One memory alone is no safer than none.
-        let mut held = if peers.is_empty() { stable } else { replica.volatility.held(store.log()) };
+        let mut held = store.log().head().sequence;
         for peer in peers.seats() {
             let theirs = sessions[peer].as_ref().and_then(|(session, _)| session.progress.get()).unwrap_or_default();
             (stable, checkpoint) = (stable.min(theirs.stable), checkpoint.min(theirs.checkpoint));
@@ -98,7 +97,10 @@ impl Feeds {
         }
         store.set_peers_checkpoint(checkpoint);
         store.commit(stable);
-        if replica.volatility.commit() == Commit::Memory {
+        // One memory alone is no safer than none.
+        let from_memory = replica.volatility.commit() == Commit::Memory && !peers.is_empty();
+        store.log().set_lazy(from_memory);
+        if from_memory {
             store.acknowledge(held);
         }
     }

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 
-use super::Replica;
 use super::election::{Plan, Seat, Set, Stage};
 use super::message::{Feed, Note, Progress};
 use super::storage::Storage;
 use super::transport::Channel;
+use super::{Commit, Replica};
 use crate::disk::{self, Batch, Journal, Kind, Log, Position, Receiver};
 
 const RETRY: Duration = Duration::from_millis(10);
@@ -357,6 +357,7 @@ impl Replica {
         let acknowledge = async {
             loop {
                 let told = progress();
+                log.set_lazy(self.volatility.commit() == Commit::Memory);
                 // Once this member has promised another leader the session is not live, and nothing is acknowledged.
                 let _ = self.post(session, &Note::Progress(told));
                 self.volume.changed.wait_until(|| progress() != told).await;

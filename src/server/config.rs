@@ -19,6 +19,7 @@ const CACHE_PER_BOX_MIN: u64 = 16 << 20;
 const CLIENT_MEMORY: usize = 64 << 20;
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(10);
 const DISK_TIMEOUT_MIN: Duration = Duration::from_millis(100);
+const POLL_MAX: Duration = Duration::from_millis(10);
 const SCRUB_RATE_MIN: u64 = 1 << 20;
 const SCRUB_INTERVAL_MIN: Duration = Duration::from_secs(1);
 /// The name of a lone server that was given none.
@@ -32,6 +33,7 @@ pub struct Config {
     pub format: Format,
     /// Each has at least one box.
     pub cores: usize,
+    pub poll: Duration,
     /// On each core.
     pub client_memory: usize,
     /// Bytes a second, for each box.
@@ -76,6 +78,7 @@ impl Config {
         let min_copies = min_copies(&flags)?;
         require!(LEASES.contains(&flags.lease), "--lease must be between {:?} and {:?}", LEASES.start(), LEASES.end());
         require!(flags.disk_timeout >= DISK_TIMEOUT_MIN, "--disk-timeout must be at least {DISK_TIMEOUT_MIN:?}");
+        require!(flags.poll <= POLL_MAX, "--poll can be at most {POLL_MAX:?}");
         require!(flags.scrub_rate >= SCRUB_RATE_MIN, "--scrub-rate must be at least {}M", SCRUB_RATE_MIN >> 20);
         require!(
             flags.scrub_interval.is_zero() || flags.scrub_interval >= SCRUB_INTERVAL_MIN,
@@ -128,6 +131,7 @@ impl Config {
             name,
             data: flags.data,
             cores,
+            poll: flags.poll,
             client_memory,
             scrub_rate: flags.scrub_rate,
             scrub_interval: flags.scrub_interval,

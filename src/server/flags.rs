@@ -41,6 +41,10 @@ pub struct Flags {
     /// How many cores to spread the boxes over [default: all]
     #[arg(long, env = "ECHO_CORES", value_name = "COUNT", help_heading = "Storage")]
     pub cores: Option<NonZeroUsize>,
+    /// How long a busy core looks for more work before it sleeps. Trades processor time for latency; 0 for never
+    #[arg(long, env = "ECHO_POLL", value_name = "TIME", default_value = "200us")]
+    #[arg(value_parser = time, help_heading = "Storage")]
+    pub poll: Duration,
     /// A disk that takes this long over one operation counts as failed
     #[arg(long, env = "ECHO_DISK_TIMEOUT", value_name = "TIME", default_value = "5s")]
     #[arg(value_parser = time, help_heading = "Storage")]

@@ -213,6 +213,7 @@ struct Worker {
 impl Worker {
     async fn start(core: &Core, cores: Arc<Cores>, number: usize) -> Result<Worker, Error> {
         let host = core.host();
+        core.set_poll_time(cores.config.poll);
         let promises = Promises::new(core).map_err(|cause| Error::Resources("set up a core", cause))?;
         let mut replicas = BTreeMap::<_, Rc<Replica>>::new();
         for index in (0..cores.config.boxes.len()).filter(|index| cores.config.core_of(*index) == number) {

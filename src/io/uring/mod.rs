@@ -5,6 +5,7 @@
 
 mod datagrams;
 mod device;
+mod idle;
 mod mailbox;
 mod reactor;
 mod ring;
@@ -69,6 +70,11 @@ pub struct Core(Rc<Reactor>);
 impl Core {
     pub fn host(&self) -> Host {
         Host::new(Rc::new(self.clone()))
+    }
+
+    /// For how long a busy core looks for more work before it sleeps. Zero at first.
+    pub fn set_poll_time(&self, time: std::time::Duration) {
+        self.0.idler.poll_time.set(time);
     }
 }
 

@@ -14,6 +14,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::SystemTime;
 
+use super::idle::Idler;
 use super::ring::Ring;
 use super::timers::{self, Sleep, Timers};
 use super::watched::Watch;
@@ -46,6 +47,7 @@ impl<T> Drop for Noticed<'_, T> {
 pub(super) struct Reactor {
     pub(super) ring: Ring,
     pub(super) timers: Timers,
+    pub(super) idler: Idler,
     turns: Cell<u64>,
     yielded: RefCell<Vec<Waker>>,
 }
@@ -53,7 +55,7 @@ pub(super) struct Reactor {
 impl Reactor {
     pub(super) fn new() -> Result<Reactor, StartError> {
         let (ring, timers) = (Ring::new()?, Timers::new().map_err(StartError::Other)?);
-        Ok(Reactor { ring, timers, turns: Cell::new(0), yielded: RefCell::default() })
+        Ok(Reactor { ring, timers, idler: Idler::default(), turns: Cell::new(0), yielded: RefCell::default() })
     }
 }
 
@@ -69,13 +71,12 @@ impl Core {
     }
 
     fn turn(&self) {
-        let Reactor { ring, timers, turns, yielded } = &*self.0;
+        let Reactor { ring, timers, idler, turns, yielded } = &*self.0;
         turns.update(|turns| turns + 1);
         if ACTIVE.replace(false) {
             ring.submit();
         } else {
-            timers.set_alarm();
-            ring.submit_and_sleep();
+            idler.wait(ring, timers);
         }
         ring.reap(self);
         // After reaping, so that an alarm which has been heard is known to be spent.

@@ -38,8 +38,11 @@ impl Ring {
     pub(super) fn new() -> Result<Ring, StartError> {
         let mut plain = IoUring::builder();
         plain.setup_cqsize(COMPLETIONS);
-        // From Linux 5.19 on, completions need not interrupt a busy thread.
-        let uring = plain.clone().setup_coop_taskrun().setup_taskrun_flag().build(SUBMISSIONS);
+        // From Linux 5.19 on, completions need not interrupt a busy thread. From 6.1 on, they wait until it asks.
+        let mut polite = plain.clone();
+        polite.setup_coop_taskrun().setup_taskrun_flag();
+        let uring = polite.clone().setup_single_issuer().setup_defer_taskrun().build(SUBMISSIONS);
+        let uring = uring.or_else(|_| polite.build(SUBMISSIONS));
         let uring = uring.or_else(|_| plain.build(SUBMISSIONS)).map_err(StartError::from_setup)?;
         // Multishot poll has no feature bit of its own, and came in the same release as this one.
         if !uring.params().is_feature_resource_tagging() {
@@ -64,6 +67,13 @@ impl Ring {
     /// Hands the kernel one batch. Makes no system call if there is nothing to give or to fetch.
     pub(super) fn submit(&self) {
         self.enter(false);
+    }
+
+    /// Whether submitting and reaping would do anything.
+    pub(super) fn has_news(&self) -> bool {
+        let mut uring = self.uring.borrow_mut();
+        let waiting = !uring.completion().is_empty();
+        waiting || uring.submission().taskrun() || !self.queued.borrow().is_empty()
     }
 
     /// Like [`Ring::submit`], and then, unless more is queued, waits for a completion or a signal.

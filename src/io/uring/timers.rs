@@ -49,9 +49,13 @@ impl Timers {
         }
     }
 
+    pub(super) fn earliest(&self) -> Option<Instant> {
+        self.waiting.borrow().keys().next().map(|(deadline, _)| *deadline)
+    }
+
     /// Makes the descriptor readable no later than the earliest deadline.
     pub(super) fn set_alarm(&self) {
-        let Some(&(deadline, _)) = self.waiting.borrow().keys().next() else { return };
+        let Some(deadline) = self.earliest() else { return };
         if self.alarm_at.get().is_none_or(|at| at > deadline) {
             let it_value =
                 Timespec { tv_sec: (deadline.0 / NANOSECONDS) as _, tv_nsec: (deadline.0 % NANOSECONDS) as _ };

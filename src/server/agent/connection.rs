@@ -246,7 +246,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
         let unseen = self.agent.pauses.total(self.agent.host.now()) - self.pauses_excused.get();
         let call = Call { caller: *address, record, age: unseen + self.longest_wait.get() };
         let (agent, outbox) = (self.agent.clone(), Rc::downgrade(&self.outbox));
-        self.agent.host.detach(async move {
+        self.agent.host.begin(async move {
             let outcome = agent.run(destination, call, arrived).await;
             if let Some(outbox) = outbox.upgrade() {
                 outbox.deliver(outcome, charge);
