@@ -202,6 +202,15 @@ impl Batch {
     }
 }
 
+/// Pages are compared this many bytes at a time.
+const STRIDE: usize = 64;
+
+/// Without a branch, so that it becomes a few vector instructions rather than a call.
+fn differ(old: &[u8; STRIDE], new: &[u8; STRIDE]) -> bool {
+    let words = old.as_chunks::<WORD>().0.iter().zip(new.as_chunks::<WORD>().0);
+    words.fold(0, |bits, (old, new)| bits | (u64::from_ne_bytes(*old) ^ u64::from_ne_bytes(*new))) != 0
+}
+
 /// Builds a batch. The caller adds records in the order of their kinds.
 pub struct Builder {
     bytes: Vec<u8>,
@@ -233,7 +242,6 @@ impl Builder {
 
     /// Logs the words in which `new` differs from `old`, or from zeros.
     pub fn changed(&mut self, page: PageNo, old: Option<&PageBytes>, new: &PageBytes) {
-        const STRIDE: usize = 64;
         let old = old.unwrap_or_else(|| {
             self.record(ZEROED, page, 0, 0, &[]);
             &[0; PAGE_SIZE]
@@ -245,7 +253,7 @@ impl Builder {
             }
         };
         let strides = old.as_chunks::<STRIDE>().0.iter().zip(new.as_chunks::<STRIDE>().0);
-        for (stride, (old, new)) in strides.enumerate().filter(|(_, (old, new))| old != new) {
+        for (stride, (old, new)) in strides.enumerate().filter(|(_, (old, new))| differ(old, new)) {
             let words = old.as_chunks::<WORD>().0.iter().zip(new.as_chunks::<WORD>().0);
             for (word, _) in words.enumerate().filter(|(_, (old, new))| old != new) {
                 let offset = stride * STRIDE + word * WORD;

@@ -4,6 +4,7 @@
 //! has loaded, what the cleaner is writing, and data that is not yet stable. If everything is pinned the pool
 //! overshoots rather than wait; admission control bounds by how much.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
 use super::PageNo;
@@ -13,6 +14,7 @@ use crate::io::{HashMap, Page};
 const USES_MAX: u8 = 3;
 /// Streamed pages that nobody has read take at most this part of the pool.
 const STREAMED_SHARE: usize = 16;
+const HINTS: usize = 509;
 const SWEEP_MAX: usize = 1024;
 
 pub struct Frame {
@@ -58,6 +60,8 @@ impl Index {
 pub struct Pool {
     frames: Vec<Frame>,
     index: Index,
+    /// Where some pages were last found. The few pages that every call needs then cost no search.
+    hints: Box<[Cell<u32>; HINTS]>,
     hand: usize,
     capacity: usize,
     /// Every dirty page, and some that have been removed since.
@@ -69,27 +73,36 @@ pub struct Pool {
 impl Pool {
     pub fn new(capacity: usize) -> Pool {
         let (frames, index, dirtied, streamed) = Default::default();
-        Pool { frames, index, hand: 0, capacity, dirtied, streamed }
+        Pool { frames, index, hints: Box::new([const { Cell::new(0) }; _]), hand: 0, capacity, dirtied, streamed }
+    }
+
+    fn slot(&self, page: PageNo) -> Option<usize> {
+        let hint = &self.hints[page.0 as usize % HINTS];
+        if self.frames.get(hint.get() as usize).is_none_or(|frame| frame.page != page) {
+            hint.set(self.index.get(page)? as u32);
+        }
+        Some(hint.get() as usize)
     }
 
     pub fn contains(&self, page: PageNo) -> bool {
-        self.index.get(page).is_some()
+        self.slot(page).is_some()
     }
 
     /// Looks without counting a use.
     pub fn peek(&self, page: PageNo) -> Option<&Frame> {
-        self.index.get(page).map(|slot| &self.frames[slot])
+        self.slot(page).map(|slot| &self.frames[slot])
     }
 
     pub fn get(&mut self, page: PageNo) -> Option<&Frame> {
-        let frame = &mut self.frames[self.index.get(page)?];
+        let slot = self.slot(page)?;
+        let frame = &mut self.frames[slot];
         frame.uses = USES_MAX.min(frame.uses + 1);
         Some(frame)
     }
 
     /// Adds or replaces a page whose home holds these contents, or will before anyone lets go of them.
     pub fn insert(&mut self, page: PageNo, contents: Page, sequence: u64) {
-        if let Some(slot) = self.index.get(page) {
+        if let Some(slot) = self.slot(page) {
             let frame = &mut self.frames[slot];
             (frame.contents, frame.sequence) = (contents, sequence);
             return;
@@ -135,7 +148,8 @@ impl Pool {
 
     /// Marks a page dirty and gives it for changing, if it is here.
     pub fn change(&mut self, page: PageNo, sequence: u64) -> Option<&mut Page> {
-        let frame = &mut self.frames[self.index.get(page)?];
+        let slot = self.slot(page)?;
+        let frame = &mut self.frames[slot];
         if !std::mem::replace(&mut frame.dirty, true) {
             self.dirtied.push(page);
         }
@@ -174,7 +188,8 @@ impl Pool {
         let mut pages = std::mem::take(&mut self.dirtied);
         pages.sort_unstable();
         let image = |page| {
-            let frame = &mut self.frames[self.index.get(page)?];
+            let slot = self.slot(page)?;
+            let frame = &mut self.frames[slot];
             std::mem::take(&mut frame.dirty).then(|| (page, frame.contents.clone()))
         };
         pages.into_iter().filter_map(image).collect()

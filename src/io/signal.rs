@@ -50,8 +50,12 @@ impl Signal {
     pub fn notify(&self) {
         self.notifications.set(self.notifications.get() + 1);
         self.vacant.borrow_mut().clear();
-        for waker in self.waiters.take().into_iter().flatten() {
-            waker.wake();
+        let mut woken = self.waiters.take();
+        woken.drain(..).flatten().for_each(Waker::wake);
+        // The next waiters reuse the room.
+        let waiters = &mut *self.waiters.borrow_mut();
+        if waiters.is_empty() {
+            *waiters = woken;
         }
     }
 

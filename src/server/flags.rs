@@ -42,7 +42,7 @@ pub struct Flags {
     #[arg(long, env = "ECHO_CORES", value_name = "COUNT", help_heading = "Storage")]
     pub cores: Option<NonZeroUsize>,
     /// How long a busy core looks for more work before it sleeps. Trades processor time for latency; 0 for never
-    #[arg(long, env = "ECHO_POLL", value_name = "TIME", default_value = "200us")]
+    #[arg(long, env = "ECHO_POLL", value_name = "TIME", default_value = "100us")]
     #[arg(value_parser = time, help_heading = "Storage")]
     pub poll: Duration,
     /// A disk that takes this long over one operation counts as failed

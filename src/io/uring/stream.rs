@@ -1,12 +1,13 @@
 //! Stream sockets and their listeners, TCP and Unix alike.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice, Read};
+use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::fs::Mode;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
 use socket2::{SockAddr, TcpKeepalive, Type};
 
 use super::{Core, Watched};
@@ -14,6 +15,9 @@ use crate::io::Stream;
 
 /// The kernel caps this at `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
+
+/// Up to here, joining the pieces costs less than having the kernel take them one by one.
+const SHORT_WRITE_BYTES: usize = 512;
 
 /// A client whose host has vanished gives up its connection after two minutes.
 const KEEPALIVE: TcpKeepalive =
@@ -63,7 +67,8 @@ impl Socket {
 
 impl Stream for Socket {
     fn poll_read(&self, context: &mut Context<'_>, buffer: &mut [u8]) -> Poll<io::Result<usize>> {
-        let length = ready!(self.0.poll_read_with(context, |mut socket| socket.read(buffer)))?;
+        let length =
+            ready!(self.0.poll_read_with(context, |socket| Ok(recv(socket, &mut *buffer, RecvFlags::empty())?.0)))?;
         if (1..buffer.len()).contains(&length) {
             self.0.set_drained();
         }
@@ -71,7 +76,17 @@ impl Stream for Socket {
     }
 
     fn poll_write(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        self.0.poll_write_with(context, |socket| socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL))
+        let (mut joined, mut length) = ([0; SHORT_WRITE_BYTES], 0);
+        for slice in slices {
+            let Some(place) = joined.get_mut(length..length + slice.len()) else {
+                return self
+                    .0
+                    .poll_write_with(context, |socket| socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL));
+            };
+            place.copy_from_slice(slice);
+            length += slice.len();
+        }
+        self.0.poll_write_with(context, |socket| Ok(send(socket, &joined[..length], SendFlags::NOSIGNAL)?))
     }
 
     fn reset(&self) {
