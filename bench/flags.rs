@@ -8,13 +8,14 @@ use clap::{Parser, Subcommand, ValueEnum, value_parser};
 use echo::io::Host;
 use echo::nfs::client::TRANSFER_BYTES_MAX;
 
+use crate::plot::Sweep;
 use crate::workloads::Mix;
 
 /// Loads an NFSv3 server, checks its replies and reports its speed. Needs no mount and no root.
 ///
 /// It works in a directory of its own in the export, and removes it afterwards. Ctrl-C ends a timed phase early.
 #[derive(Parser)]
-#[command(name = "echo-bench", version)]
+#[command(name = "echo-bench", version, args_override_self = true)]
 pub struct Flags {
     /// The server's NFS port, as HOST:PORT. For `andrew`, also a path that starts with / or ./
     #[arg(value_parser = target)]
@@ -66,6 +67,9 @@ pub struct Flags {
     /// Plot response time against load for a sweep, and otherwise against time
     #[arg(long, global = true, value_name = "FILE")]
     pub svg: Option<PathBuf>,
+    /// The JSON of an earlier sweep, to draw in the same plot; repeatable. Lines are named after the JSON files
+    #[arg(long, global = true, value_name = "FILE", requires = "svg", value_parser = Sweep::read)]
+    pub beside: Vec<Sweep>,
 }
 
 impl Flags {

@@ -55,7 +55,7 @@ fn run(flags: &Flags) -> Result<()> {
         std::fs::write(path, json + "\n").map_err(|error| Error::Output(path.clone(), error))?;
     }
     if let Some(path) = &flags.svg {
-        std::fs::write(path, plot::draw(&report)).map_err(|error| Error::Output(path.clone(), error))?;
+        std::fs::write(path, plot::draw(&report, flags)).map_err(|error| Error::Output(path.clone(), error))?;
     }
     Ok(())
 }

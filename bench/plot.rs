@@ -1,22 +1,57 @@
 //! SVG plots: response time against load for a sweep, and the slowest call against time for any other run.
 
-use plotters::prelude::*;
+use std::path::Path;
 
+use plotters::prelude::*;
+use serde_json::Value;
+
+use crate::flags::Flags;
 use crate::report::{Latency, Report};
 
+const COLOURS: [RGBColor; 5] = [BLUE, BLACK, RED, RGBColor(0, 150, 110), RGBColor(230, 150, 0)];
+
+#[derive(Clone)]
 struct Line {
     name: String,
     points: Vec<(f64, f64)>,
 }
 
-pub fn draw(report: &Report) -> String {
+/// The mean response times of an earlier sweep.
+#[derive(Clone)]
+pub struct Sweep(Line);
+
+impl Sweep {
+    pub fn read(path: &str) -> Result<Sweep, String> {
+        let text = std::fs::read(path).map_err(|error| error.to_string())?;
+        let point = |phase: &Value| {
+            phase["offered_per_second"].as_u64()?;
+            Some((phase["operations_per_second"].as_f64()?, phase["operations"]["mean"].as_f64()? / 1e3))
+        };
+        let report: Value = serde_json::from_slice(&text).unwrap_or_default();
+        let points = report["phases"].as_array().and_then(|phases| phases.iter().map(point).collect());
+        let points = points.ok_or("it is not the --json of a run with --rates")?;
+        Ok(Sweep(Line { name: line_name(Path::new(path)), points }))
+    }
+}
+
+fn line_name(path: &Path) -> String {
+    path.file_stem().unwrap_or_default().to_string_lossy().into()
+}
+
+pub fn draw(report: &Report, flags: &Flags) -> String {
     let (axes, lines) = if report.phases.iter().all(|phase| phase.offered_per_second.is_some()) {
         let line = |name: &str, pick: fn(&Latency) -> f64| Line {
             name: name.into(),
             points: report.phases.iter().map(|at| (at.operations_per_second, pick(&at.operations) / 1e3)).collect(),
         };
-        let lines = vec![line("median", |all| all.p50), line("mean", |all| all.mean), line("p99", |all| all.p99)];
-        (["calls answered per second", "response time, ms"], lines)
+        if flags.beside.is_empty() {
+            let lines = vec![line("median", |all| all.p50), line("mean", |all| all.mean), line("p99", |all| all.p99)];
+            (["calls answered per second", "response time, ms"], lines)
+        } else {
+            let own = line(&flags.json.as_deref().map_or("this run".into(), line_name), |all| all.mean);
+            let lines = flags.beside.iter().map(|Sweep(line)| line.clone()).chain([own]).collect();
+            (["calls answered per second", "mean response time, ms"], lines)
+        }
     } else {
         (["seconds", "slowest call, ms"], timeline(report))
     };
@@ -49,13 +84,13 @@ fn render(svg: &mut String, title: &str, axes: [&str; 2], lines: &[Line]) -> Res
         .y_label_area_size(65)
         .build_cartesian_2d(0.0..right, (0.01..top).log_scale())?;
     chart.configure_mesh().max_light_lines(0).label_style(("sans-serif", 15)).x_desc(axes[0]).y_desc(axes[1]).draw()?;
-    for (line, colour) in lines.iter().zip([BLUE, BLACK, RED].into_iter().cycle()) {
+    for (line, colour) in lines.iter().zip(COLOURS.into_iter().cycle()) {
         let style = colour.stroke_width(2);
         chart
             .draw_series(LineSeries::new(line.points.iter().copied(), style))?
             .label(&line.name)
             .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
     }
-    chart.configure_series_labels().position(SeriesLabelPosition::UpperLeft).label_font(("sans-serif", 15)).draw()?;
+    chart.configure_series_labels().position(SeriesLabelPosition::LowerRight).label_font(("sans-serif", 15)).draw()?;
     Ok(area.present()?)
 }

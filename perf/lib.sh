@@ -14,9 +14,16 @@ declare -A nfs_port=([a]=3001 [b]=3002 [c]=3003) http_port=([a]=8001 [b]=8002 [c
 members=()
 server_flags=()
 missed=0
+definitions='def places(n): . * pow(10; n) | round / pow(10; n);
+  def median: sort | if length == 0 then null else (.[length / 2 | floor] + .[(length - 1) / 2 | floor]) / 2 end;'
 
 calculate() {
-  jq -n "def places(n): . * pow(10; n) | round / pow(10; n); $1"
+  jq -nr "$definitions $1"
+}
+
+# median VALUE...
+median() {
+  calculate "[$(IFS=,; echo "$*")] | median"
 }
 
 # table NAME TITLE COLUMN...: begins the table that `finish` puts in perf/results/NAME.md.
@@ -93,6 +100,21 @@ disband() {
   local name
   for name in "${members[@]}"; do crash "$name"; done 2>/dev/null
   for name in "${members[@]}"; do rm -rf "${scratch:?}/$name"; done
+}
+
+# on_sparse_device SIZE: formats a box on $device, a loop device over a sparse file.
+on_sparse_device() {
+  truncate -s "$1" "$scratch/sparse"
+  device=$(losetup --find --show --direct-io=on "$scratch/sparse")
+  # Detaching a device that is open takes effect once it is closed, so it ends with this script, however that ends.
+  exec {holder}<"$device"
+  losetup --detach "$device"
+  echo-ctl format "$device" >/dev/null
+}
+
+release_device() {
+  exec {holder}<&-
+  rm "$scratch/sparse"
 }
 
 # field NAME FILTER: of the box, in that member's status.

@@ -95,3 +95,16 @@ fn andrew_runs_on_a_mounted_path() {
     assert_eq!(std::fs::read_dir(place.path()).unwrap().count(), 1);
     fails(&mut bench(&["getattr"]), "only `andrew` runs on a mounted path");
 }
+
+#[test]
+fn sweeps_can_share_a_plot() {
+    let (server, sweep) = (Server::serving(""), "nhfsstone -c 1 --files 16 -d 50ms --rates 500,1000");
+    let file = |name| server.directory.path().join(name);
+    succeeds(&mut bench(&server, sweep));
+    std::fs::rename(file("report.json"), file("earlier.json")).unwrap();
+    succeeds(bench(&server, sweep).args(["--beside", "earlier.json"]));
+    let plot = std::fs::read_to_string(file("plot.svg")).unwrap();
+    assert!(plot.contains("earlier") && plot.contains("report"));
+    let refused = bench(&server, sweep).args(["--beside", "plot.svg"]).output().unwrap();
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("not the --json of a run with --rates"));
+}
