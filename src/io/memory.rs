@@ -17,7 +17,7 @@ const REGION_CHUNKS: usize = 32;
 /// How many chunks are kept ready, once a thread has shown that it is filling a cache by taking as many.
 const CHUNKS_READY: usize = 8;
 /// What the allocator may keep of the memory that was freed on one core.
-const SPARE_BYTES: i32 = 16 << 20;
+const SPARE_BYTES: i32 = 8 << 20;
 
 static READY: LazyLock<Mutex<Receiver<Chunk>>> = LazyLock::new(|| {
     let (sender, receiver) = sync_channel(CHUNKS_READY);

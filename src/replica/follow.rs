@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 
-use super::election::{Plan, Seat, Set, Stage};
+use super::election::{Memory, Plan, Seat, Set, Stage};
 use super::message::{Feed, Note, Progress};
 use super::storage::Storage;
 use super::transport::Channel;
@@ -53,6 +53,7 @@ impl Following {
             && beacon.reign == reign
         {
             log.commit(beacon.committed);
+            log.set_lazy(replica.volatility.commit() == Commit::Memory && beacon.memory == Memory::Flushing as u8);
         }
     }
 
@@ -357,7 +358,6 @@ impl Replica {
         let acknowledge = async {
             loop {
                 let told = progress();
-                log.set_lazy(self.volatility.commit() == Commit::Memory);
                 // Once this member has promised another leader the session is not live, and nothing is acknowledged.
                 let _ = self.post(session, &Note::Progress(told));
                 self.volume.changed.wait_until(|| progress() != told).await;

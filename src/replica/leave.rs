@@ -47,6 +47,8 @@ impl Replica {
                     Storage::Void { .. } => {}
                 }
                 self.storage().close().await;
+                // A failed disk has been reported.
+                let _ = self.clear_mark().await;
             };
             self.host.timeout(STOP_STEP_MAX * 2, close).await;
             tracing::info!("stopped");

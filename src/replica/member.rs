@@ -247,7 +247,7 @@ impl Replica {
             leaving: self.leaving.get(),
             full: self.following.is_full(self, &storage),
             quiet: !self.following.is_busy() && log.is_some_and(|log| log.head() == stable),
-            flushing: log.is_some_and(|log| self.volatility.is_flushing(log)),
+            flushing: log.is_some_and(|log| self.is_flushing(log)),
             head: Head { sequence: stable.sequence, checksum: stable.checksum },
             committed: log.map_or(0, |log| log.committed()),
             oldest: storage.oldest(),

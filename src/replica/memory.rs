@@ -8,9 +8,11 @@
 
 use std::cell::Cell;
 
+use zerocopy::IntoBytes;
+
 use super::election::{Beacon, Election, Set, Vote};
 use super::{Commit, Replica};
-use crate::disk::Log;
+use crate::disk::{self, Log};
 
 pub(super) struct Volatility {
     commit: Cell<Commit>,
@@ -38,10 +40,6 @@ impl Volatility {
         }
     }
 
-    pub fn is_flushing(&self, log: &Log) -> bool {
-        self.at_risk.get() && log.stable() < log.head().sequence
-    }
-
     /// The vote and the mark to store, if either is not stable yet.
     pub fn wanted(&self, election: &Election) -> Option<(Vote, bool)> {
         let vote = election.wanted_vote().unwrap_or(*election.vote());
@@ -51,37 +49,59 @@ impl Volatility {
 }
 
 impl Replica {
-    /// Acknowledges only what is flushed from now on. Ends when a loss of power would cost nothing, or the disk fails.
-    pub async fn commit_to_disk(&self) {
-        let failed = || self.volume.failure().is_some();
-        if self.volatility.commit.replace(Commit::Disk) == Commit::Memory {
-            if let Some(log) = self.storage().log() {
-                let held = log.head().sequence;
-                self.volume.changed.wait_until(|| log.stable() >= held.min(log.head().sequence) || failed()).await;
-            }
-            self.volatility.at_risk.set(failed());
-            self.step();
-        }
-        let recorded = || !self.volatility.at_risk.get() && self.volatility.wanted(&self.election.borrow()).is_none();
-        self.changed.wait_until(|| !self.volatility.marked.get() || recorded() || failed()).await;
+    /// Acknowledges only what is flushed from now on. Ends when a loss of power would cost nothing.
+    pub async fn commit_to_disk(&self) -> Result<(), disk::Error> {
+        self.flush_memory().await?;
+        self.step();
+        let recorded = || !self.volatility.marked.get() || self.volatility.wanted(&self.election.borrow()).is_none();
+        self.changed.wait_for(|| self.volume.failure().map(Err).or(recorded().then_some(Ok(())))).await
     }
 
-    /// The members whose memory was lost, if the box has no primary and nobody in touch can say what was acknowledged.
+    /// For a member that has stopped, and so stores no more votes by itself.
+    pub(super) async fn clear_mark(&self) -> Result<(), disk::Error> {
+        self.flush_memory().await?;
+        let wanted = self.volatility.wanted(&self.election.borrow());
+        match wanted.filter(|(_, mark)| *mark != self.volatility.marked.get()) {
+            Some((vote, mark)) => self.volume.set_vote(self.roster.stored(vote, mark).as_bytes()).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn flush_memory(&self) -> Result<(), disk::Error> {
+        self.volatility.commit.set(Commit::Disk);
+        if let Some(log) = self.storage().log().filter(|_| self.volatility.at_risk.get()) {
+            let held = log.head().sequence;
+            let flushed = || (log.stable() >= held.min(log.head().sequence)).then_some(Ok(()));
+            self.volume.changed.wait_for(|| self.volume.failure().map(Err).or(flushed())).await?;
+        }
+        self.volatility.at_risk.set(false);
+        Ok(())
+    }
+
+    /// Whether there may be acknowledged batches beyond the flushed log. A primary says so for as long as it answers
+    /// from memory, which tells its followers that their flushes can wait.
+    pub(super) fn is_flushing(&self, log: &Log) -> bool {
+        self.volatility.at_risk.get() && (log.stable() < log.head().sequence || self.serving.borrow().is_some())
+    }
+
+    /// The members whose memory was lost, if that alone keeps the box from having a primary.
     pub(super) fn forgetful(&self, election: &Election) -> Option<Set> {
         let (own, latest) = (election.beacon(), election.latest());
-        let those = |test: &dyn Fn(&Beacon) -> bool| {
-            let peers = election.peers_where(|peer| peer.is_current(&latest) && test(peer));
-            if own.is_current(&latest) && test(&own) { peers.with(self.roster.me) } else { peers }
+        let holders = |lost: bool| {
+            let test =
+                |beacon: &Beacon| beacon.able != 0 && beacon.is_current(&latest) && beacon.has_lost_memory() == lost;
+            if test(&own) { election.peers_where(test).with(self.roster.me) } else { election.peers_where(test) }
         };
-        let (lost, kept) = (those(&Beacon::has_lost_memory), those(&|beacon| !beacon.has_lost_memory()));
-        let waiting = election.serving().is_none() && latest.write_set.len() > 1 && kept.is_empty();
-        Some(lost).filter(|lost| waiting && !lost.is_empty())
+        let has_majority = election.is_quorum(election.peers_where(|peer| peer.able != 0), &latest);
+        let waiting = election.serving().is_none() && has_majority && latest.write_set.len() > 1;
+        Some(holders(true)).filter(|lost| waiting && holders(false).is_empty() && !lost.is_empty())
     }
 
     /// Lets the box go on from what was flushed. The error is a sentence for the operator.
     pub fn accept_loss(&self) -> Result<(), String> {
         let forgetful = self.forgetful(&self.election.borrow());
-        let forgetful = forgetful.ok_or("it is not waiting for a lost memory, so nothing was changed")?;
+        let forgetful =
+            forgetful.ok_or("it is not waiting for a lost memory, so nothing was changed. See `echo-ctl status`")?;
         if !forgetful.has(self.roster.me) {
             let names = self.roster.names(forgetful);
             return Err(format!("this member does not have its latest log. Run this on one of: {names}"));

@@ -6,10 +6,16 @@ use super::worker::Request;
 impl Monitor {
     /// Makes every box commit to disk until the server is restarted.
     pub(super) async fn prepare_for_power_loss(&self) {
-        for done in self.cores.ask_each_box(&self.promises, |index, done| Request::CommitToDisk { index, done }) {
-            done.await;
+        let flushes = self.cores.ask_each_box(&self.promises, |index, done| Request::CommitToDisk { index, done });
+        for (index, flush) in flushes.into_iter().enumerate() {
+            let name = self.cores.config.box_name(index);
+            match flush.await.expect("cores run until the process ends") {
+                Ok(()) => {
+                    tracing::warn!("the power is failing: box {name} is flushed, and commits go to disk from now on")
+                }
+                Err(error) => tracing::error!("the power is failing, and box {name} cannot be flushed: {error}"),
+            }
         }
-        tracing::warn!("the power is failing: what was in memory is flushed, and commits go to disk from now on");
     }
 
     /// For the named box, or for all that wait. Gives their names.

@@ -60,7 +60,7 @@ pub(super) enum Request {
     /// Kept once the box has nothing that is only in memory, and never will again.
     CommitToDisk {
         index: usize,
-        done: Promise<()>,
+        done: Promise<Result<(), crate::disk::Error>>,
     },
     AcceptLoss {
         index: usize,

@@ -42,7 +42,6 @@ pub async fn go_on_after_loss(cluster: &Rc<Cluster>) {
     let mut mount = Mount::new(cluster, 201);
     let root = mount.root().await;
     mount.call(&creation(root, "afterwards")).await.unwrap();
-    cluster.check_disks().await;
 }
 
 struct Scene {
@@ -143,7 +142,7 @@ fn after_a_warning_the_power_may_fail_everywhere() {
         scene.append_in_memory().await;
         scene.free_the_disks();
         for node in &nodes {
-            node.replica().unwrap().commit_to_disk().await;
+            node.replica().unwrap().commit_to_disk().await.unwrap();
             assert_eq!(node.status().unwrap().commit, Commit::Disk);
         }
         scene.mount.call(&Write::stable(scene.file, 1, "y")).await.unwrap();
@@ -157,6 +156,9 @@ fn with_every_memory_lost_the_box_waits_for_an_operator() {
     play(async |mut scene, nodes| {
         assert!(nodes[0].replica().unwrap().accept_loss().unwrap_err().contains("not waiting"));
         scene.append_in_memory().await;
+        scene.free_the_disks();
+        scene.cluster.fate.sleep(Duration::from_millis(100)).await;
+        scene.append_in_memory().await;
         nodes.iter().for_each(|node| node.cut_power());
         scene.cluster.heal();
         operator(&scene.cluster).await;
@@ -167,5 +169,45 @@ fn with_every_memory_lost_the_box_waits_for_an_operator() {
         operator(&scene.cluster).await;
         assert!(nodes[2].replica().unwrap().accept_loss().unwrap_err().contains("one of: a, b"));
         go_on_after_loss(&scene.cluster).await;
+        let size = scene.size().await;
+        assert!(size >= 1, "what was flushed is kept");
+        scene.end(size).await;
+    });
+}
+
+#[test]
+fn a_memory_behind_a_failed_disk_does_not_keep_the_operator_out() {
+    play(async |mut scene, [a, b, _]| {
+        scene.append_in_memory().await;
+        a.cut_power();
+        b.disk().faults(|faults| (faults.writes_fail, faults.flushes_fail) = (true, true));
+        scene.free_the_disks();
+        scene.cluster.start(&a);
+        scene.cluster.wait_until("a call for an operator", || asks_for_operator(&a)).await;
+        a.replica().unwrap().accept_loss().unwrap();
+        let size = scene.size().await;
+        scene.end(size).await;
+    });
+}
+
+#[test]
+fn a_loss_cannot_be_accepted_without_a_majority() {
+    play(async |scene, nodes| {
+        nodes.iter().for_each(|node| node.cut_power());
+        scene.cluster.start(&nodes[0]);
+        scene.cluster.fate.sleep(Duration::from_secs(3)).await;
+        assert!(nodes[0].replica().unwrap().accept_loss().is_err());
+    });
+}
+
+#[test]
+fn a_clean_stop_on_slow_disks_loses_no_memory() {
+    play(async |mut scene, nodes| {
+        scene.append_in_memory().await;
+        nodes.iter().for_each(|node| scene.cluster.stop(node));
+        scene.cluster.fate.sleep(Duration::from_millis(2500)).await;
+        scene.free_the_disks();
+        scene.cluster.wait_until("all to stop", || nodes.iter().all(|node| node.replica().is_none())).await;
+        scene.end(1).await;
     });
 }

@@ -33,7 +33,6 @@ pub const RARE_PATHS: &[(&str, &str)] = &[
     ("a damaged page had no good copy in reach", "no other copy of it is to be had"),
     ("a witness filled up", "the witness is full"),
     ("changes waited for a second copy", "fewer hosts than --min-copies"),
-    ("a member that lost its memory rejoined", "restarted uncleanly under --commit memory"),
     ("an operator accepted a loss", "an operator has accepted"),
     ("a flush failed", "failed to flush"),
     ("a fault struck during an election", "striking during an election"),

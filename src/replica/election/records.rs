@@ -131,7 +131,7 @@ pub enum Stage {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Memory {
     Flushed = 0,
-    /// It will have, shortly.
+    /// It may have acknowledged more, which it still has in memory.
     Flushing,
     /// It acknowledged batches from memory, and then stopped uncleanly.
     Lost,
