@@ -188,16 +188,19 @@ impl Server {
     async fn serve(&self, store: &Store, call: &Admitted) -> Result<Reply, Refusal> {
         let live = &*self.live();
         let (mut patience, mut may_wait) = (Patience::new(live, call.bytes + call.request.bytes_asked_for()), true);
+        let mut is_query = call.key.is_none();
         let (status, problem) = loop {
             let returned = live.next_return();
             let body = |txn: &mut Txn<'_>| {
                 let step = self.step(store, txn, call);
                 fs::Error::settle(txn, step)
             };
-            match if call.key.is_some() { store.transact(body).await } else { store.query(body).await } {
+            match if is_query { store.query(body).await } else { store.transact(body).await } {
                 Ok(Ok(Step::Answered(reply))) => return Ok(reply),
                 Ok(Ok(Step::Prepared)) => {}
                 Ok(Ok(Step::TooOld)) => return Err(Refusal::Reset),
+                // A query may not have seen that the delegation is back.
+                Ok(Ok(Step::Delegated)) if is_query => is_query = false,
                 Ok(Ok(Step::Delegated)) if may_wait => may_wait = patience.wait(store.host(), returned).await,
                 // It is not remembered, since a client may try again with the same xid.
                 Ok(Ok(Step::Delegated)) => return Ok(v3::failure(&call.header, Status::Jukebox, [None; 2])),

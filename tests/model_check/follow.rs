@@ -44,7 +44,7 @@ enum Phase {
     },
     Taking {
         committed: u8,
-        acknowledged: Option<u8>,
+        acknowledged: Option<(u8, u8)>,
     },
     Draining,
     RestartingJournal {
@@ -177,13 +177,13 @@ impl Member {
     }
 
     /// An acknowledgement that is due, and to whom.
-    pub fn take_acknowledgement(&mut self) -> Option<(Seat, u8)> {
+    pub fn take_acknowledgement(&mut self) -> Option<(Seat, (u8, u8))> {
         let Task::Busy(job @ Job { phase: Phase::Taking { committed, acknowledged }, .. }) = self.task else {
             return None;
         };
-        let stable = self.log.stable;
-        self.enter(job, Phase::Taking { committed, acknowledged: Some(stable) });
-        (job.reign() != 0 && acknowledged != Some(stable)).then_some((job.source, stable))
+        let progress = (self.log.stable, if self.shape.from_memory { self.log.head() } else { 0 });
+        self.enter(job, Phase::Taking { committed, acknowledged: Some(progress) });
+        (job.reign() != 0 && acknowledged != Some(progress)).then_some((job.source, progress))
     }
 }
 
@@ -216,7 +216,8 @@ impl Member {
         let Task::Busy(job) = self.task else { unreachable!() };
         let (me, reign) = (self.seat(), job.reign());
         let welcome = !source.void && [0, source.election.reign()].contains(&reign);
-        let feed = Feed { reign, progress: None, posted: None, goal: source.log.head(), hold: None, waited: 0 };
+        let feed =
+            Feed { reign, progress: None, held: 0, posted: None, goal: source.log.head(), hold: None, waited: 0 };
         match job.phase {
             Phase::Offering | Phase::AskingForPages if !welcome => {
                 source.feeds[me] = None;

@@ -199,7 +199,8 @@ impl Group {
             }
             Step::Acknowledge(from, to) => self.change(to, |member, _| {
                 let feed = member.feeds[from].as_mut().expect("ready");
-                (feed.progress, feed.waited) = (feed.posted.take(), 0);
+                let (stable, held) = feed.posted.take().expect("ready");
+                (feed.progress, feed.held, feed.waited) = (Some(stable), held, 0);
                 feed.hold = feed.hold.max(feed.progress);
             }),
             Step::Exchange(from, to) => {
@@ -255,9 +256,9 @@ impl Group {
         let acknowledgement = member.take_acknowledgement();
         self.judge_new_epoch(member);
         self.members[seat] = Shared::new(copy);
-        if let Some((leader, stable)) = acknowledgement {
+        if let Some((leader, progress)) = acknowledgement {
             let mut source = Member::clone(&self.members[leader]);
-            source.feeds[seat].iter_mut().for_each(|feed| feed.posted = Some(stable));
+            source.feeds[seat].iter_mut().for_each(|feed| feed.posted = Some(progress));
             self.members[leader] = Shared::new(source.into());
         }
     }

@@ -32,6 +32,8 @@ pub struct History {
     pub committed: Batches,
     /// How many of those a client may have been told are stable.
     pub acknowledged: u8,
+    /// What a client may have been told of under `--commit memory`.
+    pub from_memory: Batches,
     /// By epoch number: the incarnation that served in it, or zero.
     pub servers: [u8; EPOCHS],
     /// The voters of the highest epoch that has served, and whether the witness was in its write set.

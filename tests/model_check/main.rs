@@ -22,6 +22,7 @@
 //! - A batch is a number. A copy of pages is one step, and a half-copied box is taken to still hold what it held.
 //! - A damaged log is always replaced by a copy of pages. Mending it from a peer's log is not modelled.
 //! - A flushed write is never lost silently, a primary applies its log at once, and one process at a time has a seat.
+//! - Under `--commit memory` every stop loses the memory, and no operator accepts a loss.
 //! - Every change to a beacon is sent, and one that is overtaken is lost.
 //!
 //! `cargo test --test model_check -- --nocapture` runs the quick searches, and `--ignored` the deep ones.
@@ -35,14 +36,15 @@ mod properties;
 mod search;
 mod starts;
 
-use group::{Action, Group};
+use group::{Action, Block, Group, Step};
 use member::Shape;
 use properties::Goal::*;
 use search::Search;
 use starts::*;
 
 /// Two copies and a witness.
-const PAIR: Shape = Shape { copies: 2, min_copies: 2, forgetful: true };
+const PAIR: Shape = Shape { copies: 2, min_copies: 2, forgetful: true, from_memory: false };
+const IN_MEMORY: Shape = Shape { from_memory: true, ..PAIR };
 const TRIO: Shape = Shape { copies: 3, ..PAIR };
 
 /// One fault of any kind at any step.
@@ -126,6 +128,30 @@ fn three_copies_with_a_fault() {
 #[test]
 fn three_copies_degraded_with_a_fault() {
     one_fault(degraded(TRIO), 2).writes(1).reaching(&[Failover, PagesCopied]).run();
+}
+
+/// The disks lag, so that a write is acknowledged before any has it.
+fn unflushed(start: Group, second: usize) -> Group {
+    let held_up = [A, second].map(|seat| Action::Block(Block::Step(Step::FlushLog(seat))));
+    held_up.into_iter().chain([Action::Write(A)]).fold(start, Group::then).calm()
+}
+
+#[test]
+fn a_write_in_memory_with_a_fault() {
+    let start = unflushed(steady(IN_MEMORY), B);
+    Search::new(start, 2).faults(1).sudden(1).reaching(&[FromMemory, Failover]).run();
+}
+
+#[test]
+fn a_write_in_the_memory_of_the_witness_with_a_fault() {
+    let start = unflushed(degraded(IN_MEMORY), C);
+    Search::new(start, 1).faults(1).sudden(1).reaching(&[FromMemory, TakeoverThroughWitness]).run();
+}
+
+#[test]
+fn a_write_in_one_memory_with_a_fault() {
+    let start = unflushed(steady(IN_MEMORY), B).then(Action::Crash(A)).then(Action::Start(A));
+    Search::new(start, 2).faults(1).sudden(1).reaching(&[FromMemory, Failover]).run();
 }
 
 mod deep {

@@ -24,6 +24,8 @@ pub struct Shape {
     pub min_copies: usize,
     /// Whether a copy drops batches from memory as soon as it may, or only when it restarts.
     pub forgetful: bool,
+    /// `--commit memory`.
+    pub from_memory: bool,
 }
 
 /// What a source knows of one follower's session.
@@ -32,8 +34,10 @@ pub struct Feed {
     /// Zero for a pull.
     pub reign: u64,
     pub progress: Option<u8>,
-    /// An acknowledgement that is on its way.
-    pub posted: Option<u8>,
+    /// The last batch that the follower has said it holds, flushed or not.
+    pub held: u8,
+    /// An acknowledgement that is on its way: those two.
+    pub posted: Option<(u8, u8)>,
     pub goal: u8,
     pub hold: Option<u8>,
     /// Ticks since the follower last took anything, or had nothing to take.
@@ -105,7 +109,10 @@ impl Member {
         if self.is_copy() {
             self.log.oldest = self.log.committed;
         }
-        let election = Election::new(*self.election.rules(), *self.election.vote(), NOW);
+        let mut election = Election::new(*self.election.rules(), *self.election.vote(), NOW);
+        if self.shape.from_memory {
+            election.lose_memory();
+        }
         *self = Member::stopped(self.shape, election, self.log, self.spoiled);
     }
 
@@ -175,7 +182,7 @@ impl Member {
         let (caught_up, stalled) = self.review_feeds();
         let log = if self.void { Log::default() } else { self.log };
         Local {
-            flushing: false,
+            flushing: self.shape.from_memory && (log.stable < log.head() || self.election.service().is_some()),
             able: self.is_able(),
             sound: !self.void,
             leaving: self.trouble == Some(Trouble::Leaving),
@@ -223,6 +230,13 @@ impl Member {
         // A call that is sent again is answered from the reply cache, whichever epoch committed it.
         if terms.lease > NOW && terms.writable {
             history.acknowledged = history.acknowledged.max(self.log.committed);
+        }
+        let followers = terms.epoch.write_set.without(self.seat()).seats();
+        let held = followers.map(|peer| self.feeds[peer].map_or(0, |feed| feed.held)).min();
+        if let Some(held) = held.filter(|_| self.shape.from_memory && terms.lease > NOW) {
+            let answered = self.log.batches.first(held.min(self.log.head()));
+            history.from_memory =
+                if answered.starts_with(history.from_memory) { answered } else { history.from_memory };
         }
     }
 }

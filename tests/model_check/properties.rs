@@ -19,6 +19,11 @@ pub fn safety() -> Vec<Property<Search>> {
             let mut answering = members.iter().filter(|member| member.answering().is_some());
             answering.all(|member| !member.void && member.log.flushed().starts_with(history.committed))
         }),
+        Property::always("a member that answers has all that was acknowledged from memory", |_, state: &State| {
+            let Group { members, history, .. } = &state.group;
+            let mut answering = members.iter().filter(|member| member.answering().is_some());
+            answering.all(|member| member.log.batches.starts_with(history.from_memory))
+        }),
         Property::always("no committed batch is cut or replaced", |_, state| never(state, Event::CommitUndone)),
         Property::always("one leader serves in each epoch", |_, state| never(state, Event::EpochServedTwice)),
         Property::always("a blank disk makes no majority", |_, state| never(state, Event::Usurped)),
@@ -46,6 +51,7 @@ pub enum Goal {
     Cut,
     PagesCopied,
     ReadOnly,
+    FromMemory,
 }
 
 impl Goal {
@@ -80,6 +86,9 @@ impl Goal {
                         && !recorded.is_joint()
                         && history.voters[seat] < disk.incarnation()
                 })
+            }),
+            Goal::FromMemory => ("an acknowledged batch is on no disk", |_, state| {
+                !state.group.disks().any(|disk| disk.log.flushed().starts_with(state.group.history.from_memory))
             }),
             Goal::Cut => ("a log is cut", |_, state| state.group.history.saw(Event::Cut)),
             Goal::PagesCopied => ("pages are copied", |_, state| state.group.history.saw(Event::PagesCopied)),

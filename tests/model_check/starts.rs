@@ -28,7 +28,7 @@ impl Group {
         panic!("the script is stuck at\n{self:?}");
     }
 
-    fn calm(self) -> Group {
+    pub fn calm(self) -> Group {
         self.until(|group| group.steps().next().is_none())
     }
 

@@ -140,9 +140,9 @@ impl Crowd {
     pub fn start(cluster: &Rc<Cluster>, clients: u8) -> Rc<Crowd> {
         let crowd = Rc::<Crowd>::default();
         for number in 0..clients {
-            let (clients, crowd, mut mount) = (&crowd.clients, crowd.clone(), Mount::new(cluster, number));
+            let (this, crowd, mut mount) = (&crowd, crowd.clone(), Mount::new(cluster, number));
             mount.damage_possible = crowd.damage_possible.clone();
-            clients.borrow_mut().push(mount.host.clone().start(async move {
+            this.admit(mount.host.clone().start(async move {
                 if number == 0 {
                     let root = mount.root().await;
                     crowd.objects.set(Some((Objects::create(&mut mount, root).await, root)));
@@ -152,6 +152,11 @@ impl Crowd {
             }));
         }
         crowd
+    }
+
+    /// The client runs until it ends, or all are dismissed.
+    pub fn admit(&self, client: Task) {
+        self.clients.borrow_mut().push(client);
     }
 
     pub fn dismiss(&self) {

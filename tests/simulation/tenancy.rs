@@ -61,11 +61,11 @@ impl Tenancy {
     pub fn start(cluster: &Rc<Cluster>, crowd: &Rc<Crowd>, clients: u8) -> Rc<Tenancy> {
         let tenancy = Rc::new(Tenancy { present: clients.into(), ..Tenancy::default() });
         for number in 0..clients {
-            let (tenancy, crowd) = (tenancy.clone(), crowd.clone());
+            let (all, tenancy, crowd) = (crowd, tenancy.clone(), crowd.clone());
             let (tenant, mut mount) =
                 (Tenant::new(cluster, number, &crowd.damage_possible), Mount::new(cluster, 100 + number));
             mount.damage_possible = crowd.damage_possible.clone();
-            tenant.host.clone().detach(async move {
+            all.admit(tenant.host.clone().start(async move {
                 if number == 0 {
                     tenancy.files.set(Some(Files::create(&mut mount).await));
                     tenancy.changed.notify();
@@ -75,7 +75,7 @@ impl Tenancy {
                 Lodger { tenancy: &tenancy, tenant: &tenant, files, done: Cell::new(false) }.live(&crowd, mount).await;
                 tenant.leave().await;
                 tenancy.present.update(|count| count - 1);
-            });
+            }));
         }
         tenancy
     }
