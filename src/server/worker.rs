@@ -60,7 +60,7 @@ pub(super) enum Request {
     /// Kept once the box has nothing that is only in memory, and never will again.
     CommitToDisk {
         index: usize,
-        done: Promise<Result<(), crate::disk::Error>>,
+        done: Promise<Result<(), String>>,
     },
     AcceptLoss {
         index: usize,
@@ -265,7 +265,9 @@ impl Worker {
             }
             Request::CommitToDisk { index, done } => {
                 let replica = replicas[&index].clone();
-                host.detach(done.keep_after(async move { replica.commit_to_disk().await }));
+                host.detach(
+                    done.keep_after(async move { replica.commit_to_disk().await.map_err(|error| error.to_string()) }),
+                );
             }
             Request::AcceptLoss { index, reply } => reply.keep(replicas[&index].accept_loss()),
             Request::Failure { index, reply } => {
