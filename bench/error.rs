@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use echo::io::uring::StartError;
 use echo::nfs::client::{ReplyError, Status};
+use echo::nfs::v4;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -19,6 +20,10 @@ pub enum Error {
     Mount(String, Box<Error>),
     #[error("{0} failed with status {1:?}")]
     Status(&'static str, Status),
+    #[error("{0} failed with status {1:?}")]
+    Status4(&'static str, v4::client::Status),
+    #[error("the server grants a session only {0} slots. Give no larger a --depth")]
+    Slots(u32),
     #[error("{0}: {1}")]
     Reply(&'static str, ReplyError),
     #[error("wrong data in {name} at byte {offset}")]

@@ -11,7 +11,7 @@ use echo::nfs::client::TRANSFER_BYTES_MAX;
 use crate::plot::Sweep;
 use crate::workloads::Mix;
 
-/// Loads an NFSv3 server, checks its replies and reports its speed. Needs no mount and no root.
+/// Loads an NFS server, checks its replies and reports its speed. Needs no mount and no root.
 ///
 /// It works in a directory of its own in the export, and removes it afterwards. Ctrl-C ends a timed phase early.
 #[derive(Parser)]
@@ -22,6 +22,9 @@ pub struct Flags {
     pub server: Target,
     #[command(subcommand)]
     pub workload: Workload,
+    /// The version of the protocol
+    #[arg(long, global = true, value_name = "VERSION", default_value = "3")]
+    pub nfs: Version,
     /// The path to mount
     #[arg(long, global = true, default_value = "/echo")]
     pub export: String,
@@ -78,6 +81,16 @@ impl Flags {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum, serde::Serialize)]
+pub enum Version {
+    #[value(name = "3")]
+    #[serde(rename = "3")]
+    V3,
+    #[value(name = "4.1")]
+    #[serde(rename = "4.1")]
+    V4,
+}
+
 #[derive(Clone)]
 pub enum Target {
     Server(SocketAddr),
@@ -104,6 +117,8 @@ pub enum Workload {
     },
     /// Look up a missing name, create it, write 100 stable bytes, and remove it
     Smallfile,
+    /// Open a file of 4 KiB, read it, and close it
+    Open,
     /// Write a file for each worker in order and COMMIT it, then read it
     Largefile {
         /// Of all the files together

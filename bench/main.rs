@@ -1,4 +1,4 @@
-//! `echo-bench`: a load generator for any NFSv3 server. It needs no mount and no root, and checks every reply.
+//! `echo-bench`: a load generator for any NFS server. It needs no mount and no root, and checks every reply.
 //!
 //! A workload is a set of workers, each with one call in flight. A worker makes its calls through a `Session`, which
 //! checks and times them, on a `Connection`, which resends them as a hard mount does. All run on one core.
@@ -46,6 +46,7 @@ fn run(flags: &Flags) -> Result<()> {
         if !flags.keep {
             rig.remove_files().await?;
         }
+        rig.unmount().await?;
         Ok::<_, Error>(phases)
     })??;
     let report = Report::new(flags, phases);

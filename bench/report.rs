@@ -5,11 +5,13 @@ use std::fmt;
 
 use serde::Serialize;
 
-use crate::flags::{Flags, Target, Workload};
+use crate::flags::{Flags, Target, Version, Workload};
 
 #[derive(Serialize)]
 pub struct Report {
     server: String,
+    /// `None` on a mounted path.
+    nfs: Option<Version>,
     workload: Workload,
     pub connections: u16,
     depth: u16,
@@ -72,7 +74,8 @@ impl Report {
             Target::Mounted(path) => (path.display().to_string(), 1, 1),
         };
         let (workload, interval_seconds) = (flags.workload.clone(), flags.interval.as_secs_f64());
-        Report { server, workload, connections, depth, seed: flags.seed, interval_seconds, phases }
+        let nfs = matches!(flags.server, Target::Server(_)).then_some(flags.nfs);
+        Report { server, nfs, workload, connections, depth, seed: flags.seed, interval_seconds, phases }
     }
 }
 

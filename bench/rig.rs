@@ -9,18 +9,18 @@ use std::time::Duration;
 
 use echo::io::uring::Core;
 use echo::io::{Host, Signal, Task};
-use echo::nfs::client::{Auth, Client, Handle, Mnt};
+use echo::nfs::client::{Auth, Client, Handle};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rustix::process::{getgid, getuid};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::connection::{Connection, Route};
 use crate::error::{Error, Result};
-use crate::flags::Flags;
+use crate::flags::{Flags, Version};
 use crate::meter::Meter;
 use crate::pattern::Pattern;
 use crate::report::Phase;
-use crate::session::{Caller, Session};
+use crate::session::{Caller, Session, Wire, v3, v4};
 
 const PROGRESS_STEP: Duration = Duration::from_millis(250);
 
@@ -44,6 +44,7 @@ pub struct Rig<'a> {
     flags: &'a Flags,
     host: Host,
     caller: Rc<Caller>,
+    connections: Vec<Rc<Connection>>,
     root: Handle,
     name: String,
     pub seats: Vec<Seat>,
@@ -53,22 +54,41 @@ pub struct Rig<'a> {
 impl<'a> Rig<'a> {
     pub async fn mount(core: &Core, flags: &'a Flags, server: SocketAddr) -> Result<Rig<'a>> {
         let host = core.host();
-        let client = Client::new(Auth::sys(getuid().as_raw(), getgid().as_raw(), &[]), host.random() as u32);
-        let meter = Meter::new(&host, flags.interval).into();
-        let caller = Rc::new(Caller { host: host.clone(), client: client.into(), meter });
+        let auth = Auth::sys(getuid().as_raw(), getgid().as_raw(), &[]);
+        let (client, meter) =
+            (Client::new(auth, host.random() as u32).into(), Meter::new(&host, flags.interval).into());
+        let caller = Rc::new(Caller { host: host.clone(), auth, client, meter });
         let Flags { resend_after, give_up_after, .. } = *flags;
         let mut sources = flags.source.iter().copied().cycle();
         let mut open = |server| {
-            let route = Route { server, source: sources.next(), resend_after, give_up_after };
-            Session { caller: caller.clone(), connection: Rc::new(Connection::open(core, route)) }
+            Rc::new(Connection::open(core, Route { server, source: sources.next(), resend_after, give_up_after }))
         };
+        let v3_wire = |connection| v3::Wire { caller: caller.clone(), connection };
+        let unmounted = |error: Error| Error::Mount(flags.export.clone(), error.into());
 
-        let mounter = open(SocketAddr::new(server.ip(), flags.mount_port.unwrap_or(server.port())));
-        let mounted = mounter.call(Mnt { path: flags.export.clone().into() }).await;
-        let root = mounted.map_err(|error| Error::Mount(flags.export.clone(), error.into()))?.handle;
-        drop(mounter);
-
-        let sessions: Vec<Session> = (0..flags.connections).map(|_| open(server)).collect();
+        let (mut connections, mut wires, depth) = (Vec::new(), Vec::<Vec<Wire>>::new(), flags.depth);
+        let mut root = None;
+        if flags.nfs == Version::V3 {
+            let mounter = v3_wire(open(SocketAddr::new(server.ip(), flags.mount_port.unwrap_or(server.port()))));
+            root = Some(mounter.mount(&flags.export).await.map_err(unmounted)?);
+        }
+        for connection in (0..flags.connections).map(|_| open(server)) {
+            wires.push(match flags.nfs {
+                Version::V3 => vec![Wire::V3(v3_wire(connection.clone())); depth.into()],
+                Version::V4 => {
+                    let slots = v4::Wire::open(&caller, &connection, depth.into()).await?;
+                    if root.is_none() {
+                        root = Some(slots[0].mount(&flags.export).await.map_err(unmounted)?);
+                    }
+                    slots.into_iter().map(Wire::V4).collect()
+                }
+            });
+            connections.push(connection);
+        }
+        let root = root.expect("there is at least one connection");
+        let session = |wire: &Wire| Session { caller: caller.clone(), wire: wire.clone() };
+        let sessions: Vec<Session> =
+            (0..depth.into()).flat_map(|slot: usize| wires.iter().map(move |slots| session(&slots[slot]))).collect();
         let name = flags.directory_name(&host);
         // Only a directory that this run made is ever written to or removed.
         let directory = if flags.workload.reads_earlier_files() {
@@ -77,9 +97,12 @@ impl<'a> Rig<'a> {
             sessions[0].mkdir(root, &name).await?
         };
         let pattern = Pattern::new(flags.seed);
-        let seats = sessions.iter().cycle().take(sessions.len() * usize::from(flags.depth)).cloned().enumerate();
-        let seats = seats.map(|(index, session)| Seat { index, session, directory, pattern }).collect();
-        Ok(Rig { flags, host, caller, root, name, seats, interrupted: catch_interrupts() })
+        let seats = sessions
+            .into_iter()
+            .enumerate()
+            .map(|(index, session)| Seat { index, session, directory, pattern })
+            .collect();
+        Ok(Rig { flags, host, caller, connections, root, name, seats, interrupted: catch_interrupts() })
     }
 
     /// Runs `work` on all items at once. The first failure cancels the rest.
@@ -177,8 +200,7 @@ impl<'a> Rig<'a> {
         work: impl Future<Output = Result<T>>,
     ) -> Result<(T, Phase)> {
         let _progress = (duration != Some(Duration::ZERO)).then(|| self.show_progress(name, duration));
-        let connections = || self.seats.iter().take(self.flags.connections.into());
-        let reconnections = || connections().map(|seat| seat.session.connection.reconnections()).sum::<u64>();
+        let reconnections = || self.connections.iter().map(|connection| connection.reconnections()).sum::<u64>();
         let earlier = reconnections();
         self.caller.meter.replace(Meter::new(&self.host, self.flags.interval));
         let output = work.await?;
@@ -207,6 +229,16 @@ impl<'a> Rig<'a> {
                 earlier = calls;
             }
         })
+    }
+
+    /// Leaves the server none of this run's clients to remember.
+    pub async fn unmount(&self) -> Result<()> {
+        for seat in &self.seats[..self.connections.len()] {
+            if let Wire::V4(wire) = &seat.session.wire {
+                wire.close().await?;
+            }
+        }
+        Ok(())
     }
 
     pub async fn remove_files(&self) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Files of equal blocks, streamed or used at random. Each has one worker, which knows what every block holds.
 
 use echo::io::HashMap;
-use echo::nfs::client::{Commit, Handle, Stability, TRANSFER_BYTES_MAX};
+use echo::nfs::client::{Handle, Stability, TRANSFER_BYTES_MAX};
 
 use crate::error::{Error, Result};
 use crate::pattern::Pattern;
@@ -81,8 +81,7 @@ impl BlockFile {
                 verifiers.dedup();
                 self.session.operation_ended(began);
             }
-            let committed = self.session.call(Commit { file: self.handle, offset: 0, count: 0 }).await?;
-            if verifiers == [Some(committed.verifier)] {
+            if verifiers == [Some(self.session.commit(self.handle).await?)] {
                 return Ok(());
             }
         }

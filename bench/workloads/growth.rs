@@ -1,6 +1,6 @@
 //! The workloads that show what size and age cost.
 
-use echo::nfs::client::{FsStat, Handle, Stability, TRANSFER_BYTES_MAX};
+use echo::nfs::client::{Handle, Stability, TRANSFER_BYTES_MAX};
 
 use crate::error::{Result, expect};
 use crate::report::Phase;
@@ -89,8 +89,8 @@ pub async fn age(rig: &Rig<'_>, percent: u8, rounds: u32) -> Result<Phase> {
 }
 
 async fn percent_used(seat: &Seat) -> Result<u64> {
-    let usage = seat.session.call(FsStat { file: seat.directory }).await?;
-    Ok(100 - (u128::from(usage.bytes_available) * 100).div_ceil(usage.bytes_total.max(1).into()).min(100) as u64)
+    let usage = seat.session.space(seat.directory).await?;
+    Ok(100 - (u128::from(usage.available) * 100).div_ceil(usage.total.max(1).into()).min(100) as u64)
 }
 
 async fn write(seat: &Seat, file: Handle, size: u64) -> Result<()> {

@@ -13,7 +13,7 @@ use andrew::Compiler;
 use blocks::{BlockFile, Random};
 use echo::io::Host;
 pub use mix::Mix;
-use small::{Failover, Getattr, Smallfile};
+use small::{Failover, Getattr, Open, Smallfile};
 
 use crate::error::{Error, Result};
 use crate::flags::{Direction, Flags, Workload};
@@ -39,6 +39,7 @@ pub async fn run(rig: &Rig<'_>, workload: &Workload) -> Result<Vec<Phase>> {
             return andrew::run(rig, (!no_make).then(|| Compiler(compiler.clone()))).await;
         }
         Workload::Smallfile => rig.timed("smallfile", rig.prepare(Smallfile::new).await?, None).await?.1,
+        Workload::Open => rig.timed("open", rig.prepare(Open::new).await?, None).await?.1,
         Workload::Nhfsstone { mix, files, ref rates } => return nhfsstone::run(rig, mix, files, rates).await,
         Workload::Largefile { size, block, only } => {
             return largefile(rig, blocks_each(size, block), block, only).await;

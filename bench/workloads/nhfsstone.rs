@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use echo::nfs::client::{FsStat, Handle, ReadLink, SetAttr, SetAttributes};
+use echo::nfs::client::Handle;
 
 use super::blocks::BlockFile;
 use super::mix::{Kind, Mix};
@@ -115,7 +115,7 @@ impl Worker for Mixer {
             Kind::Write => self.own[own].overwrite(block).await,
             Kind::Getattr => session.check_size(file, BLOCKS_PER_FILE * BLOCK_BYTES).await,
             Kind::Readlink => {
-                let target = session.call(ReadLink { file: directory.link }).await?.target;
+                let target = session.readlink(directory.link).await?;
                 expect(target == LINK_TARGET, "READLINK gives what SYMLINK was given")
             }
             Kind::Readdir => {
@@ -131,11 +131,8 @@ impl Worker for Mixer {
                 self.created.push_back(self.creations);
                 session.create(self.scratch, &self.creations.to_string()).await.map(drop)
             }
-            Kind::Setattr => {
-                let attributes = SetAttributes::with_mode(if random.bool() { 0o644 } else { 0o664 });
-                session.call(SetAttr { file, attributes, ctime_guard: None }).await.map(drop)
-            }
-            Kind::Fsstat => session.call(FsStat { file }).await.map(drop),
+            Kind::Setattr => session.set_mode(file, if random.bool() { 0o644 } else { 0o664 }).await,
+            Kind::Fsstat => session.space(file).await.map(drop),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The workloads of small calls.
 
+use bytes::Bytes;
 use echo::nfs::client::{Handle, Stability};
 
 use super::blocks::Random;
@@ -25,6 +26,28 @@ impl Getattr {
 impl Worker for Getattr {
     async fn step(&mut self) -> Result<()> {
         self.session.check_size(self.file, SMALL_FILE_BYTES).await
+    }
+}
+
+pub struct Open {
+    session: Session,
+    file: Handle,
+    contents: Bytes,
+}
+
+impl Open {
+    pub async fn new(Seat { index, session, directory, pattern }: Seat) -> Result<Open> {
+        let (file, contents) =
+            (session.create(directory, &format!("file-{index}")).await?, pattern.derive(index as u64).bytes(4096));
+        session.write(file, 0, contents.clone(), Stability::FileSync).await?;
+        Ok(Open { session, file, contents })
+    }
+}
+
+impl Worker for Open {
+    async fn step(&mut self) -> Result<()> {
+        let data = self.session.open_and_read(self.file, self.contents.len() as u32).await?;
+        expect(data == self.contents, "READ gives what was written")
     }
 }
 

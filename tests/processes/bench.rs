@@ -23,20 +23,31 @@ fn phases(server: &Server) -> Vec<Value> {
 }
 
 #[test]
-fn every_workload_runs_and_leaves_nothing() {
+fn every_workload_runs_on_version_3() {
+    run_every_workload("3");
+}
+
+#[test]
+fn every_workload_runs_on_version_4() {
+    run_every_workload("4.1");
+}
+
+/// They must leave nothing behind.
+fn run_every_workload(version: &str) {
     let server = Server::serving("");
     for (arguments, count) in [
-        ("getattr -c 100 --source 127.0.0.2,127.0.0.3", 1),
+        ("getattr -c 20 --source 127.0.0.2,127.0.0.3", 1),
         ("nhfsstone -c 2 --depth 3 --files 16", 1),
         ("nhfsstone -c 2 --files 16 --mix read-only --rates 2000,1000000", 2),
         ("smallfile -c 2", 1),
+        ("open -c 2 --depth 2", 1),
         ("largefile -c 2 --size 8M", 2),
         ("random -c 2 --size 1M --block 1001 --writes 50", 1),
         ("andrew -c 1", 5),
         ("directory -c 2 --files 300", 4),
         ("age -c 2 --fill 30 --rounds 2", 1),
     ] {
-        assert!(succeeds(bench(&server, arguments).args(["-d", "100ms"])).contains("p99.9"));
+        assert!(succeeds(bench(&server, arguments).args(["-d", "100ms", "--nfs", version])).contains("p99.9"));
         assert_eq!(phases(&server).len(), count, "{arguments}");
         assert!(std::fs::read_to_string(server.directory.path().join("plot.svg")).unwrap().contains("<svg"));
     }
