@@ -84,6 +84,12 @@ impl Scene {
         self.mount.call(&GetAttr { file: self.file }).await.unwrap().size
     }
 
+    /// From a new client, since the old one would send a lost change again and expect its first answer.
+    async fn size_after_loss(&mut self) -> u64 {
+        self.mount = Mount::new(&self.cluster, 3);
+        self.size().await
+    }
+
     async fn end(mut self, size: u64) {
         self.cluster.heal();
         self.cluster.await_health().await;
@@ -169,7 +175,7 @@ fn with_every_memory_lost_the_box_waits_for_an_operator() {
         operator(&scene.cluster).await;
         assert!(nodes[2].replica().unwrap().accept_loss().unwrap_err().contains("one of: a, b"));
         go_on_after_loss(&scene.cluster).await;
-        let size = scene.size().await;
+        let size = scene.size_after_loss().await;
         assert!(size >= 1, "what was flushed is kept");
         scene.end(size).await;
     });
@@ -185,7 +191,7 @@ fn a_memory_behind_a_failed_disk_does_not_keep_the_operator_out() {
         scene.cluster.start(&a);
         scene.cluster.wait_until("a call for an operator", || asks_for_operator(&a)).await;
         a.replica().unwrap().accept_loss().unwrap();
-        let size = scene.size().await;
+        let size = scene.size_after_loss().await;
         scene.end(size).await;
     });
 }
