@@ -87,11 +87,11 @@ refuses() {
   [[ $output == *"$reason"* ]] || fail "$* did not say '$reason': $output"
 }
 
-# start NAME FLAG...: a server with the data directory $scratch/NAME.
+# start NAME FLAG...: a server with the data directory $scratch/NAME, in the network namespace $netns if that is set.
 start() {
   local name=$1
   shift
-  echo-server --data "$scratch/$name" "$@" 2>>"$scratch/$name.log" &
+  ${netns:+ip netns exec "$netns"} echo-server --data "$scratch/$name" "$@" 2>>"$scratch/$name.log" &
   process[$name]=$!
 }
 
@@ -99,6 +99,15 @@ start() {
 box_is() {
   kill -0 "${process[$1]}" || fail "$1 has exited"
   [[ $(echo-ctl --data "$scratch/$1" status --json 2>/dev/null | jq ".boxes[0] | $2") == true ]]
+}
+
+# Whether the group of a, b and w is healthy. Sets $primary and $backup, which must agree that they are.
+settle() {
+  box_is w '.role == "witness" and .healthy' || return
+  primary=$(echo-ctl --data "$scratch/w" status --json 2>/dev/null | jq -r '.boxes[0].primary') || return
+  [[ $primary == [ab] ]] || return
+  backup=$(tr ab ba <<<"$primary")
+  box_is "$primary" '.role == "primary" and .healthy' && box_is "$backup" '.role == "backup" and .healthy'
 }
 
 # serve NAME FLAG...: starts a lone server, and waits for it.
@@ -149,7 +158,7 @@ guest() {
 # mount_options NAME VERSION: for NFSv3, those that the server tells its users to give.
 mount_options() {
   case $2 in
-    3) grep -m 1 -oP 'mount -t nfs -o \K\S+' "$scratch/$1.log" ;;
+    3) grep -m 1 -oP 'mount -t nfs -o \Kvers=3\S+' "$scratch/$1.log" ;;
     *) echo "vers=$2" ;;
   esac
 }

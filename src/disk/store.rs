@@ -281,6 +281,11 @@ impl Store {
         &self.log
     }
 
+    /// Until when this member may answer. `None` unless it is serving.
+    pub fn lease(&self) -> Option<Instant> {
+        self.state.borrow().tenure.map(|tenure| tenure.lease)
+    }
+
     /// The last batch that the pool shows.
     pub fn applied(&self) -> u64 {
         self.state.borrow().applied.position.sequence

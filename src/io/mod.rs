@@ -4,6 +4,7 @@
 //! implementation and on the simulated one. Nothing here is `Send`: a box and all that serves it live on one core.
 
 mod host;
+pub mod link;
 mod memory;
 mod page;
 mod payload;
@@ -13,7 +14,7 @@ pub mod uring;
 
 use std::future::Future;
 use std::io::{IoSlice, Result};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -76,4 +77,10 @@ pub trait Stream {
     fn poll_write(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<Result<usize>>;
     /// Makes dropping the stream reset the connection instead of closing it in order.
     fn reset(&self);
+}
+
+/// Makes TCP connections.
+pub trait Dialer {
+    /// `from` is one of this host's addresses, or the unspecified one.
+    fn connect(&self, from: IpAddr, to: SocketAddr) -> LocalFuture<'_, Result<Box<dyn Stream>>>;
 }

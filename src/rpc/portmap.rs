@@ -1,4 +1,4 @@
-//! The portmapper (version 2) and rpcbind (versions 3 and 4) of RFC 1833, for a fixed set of programs on one TCP port.
+//! The portmapper (version 2) and rpcbind (versions 3 and 4) of RFC 1833, for a fixed set of programs on one port.
 //!
 //! Nothing can be registered with this portmapper, and it calls nothing on a client's behalf.
 
@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 
-use super::xdr::{Decoder, List, xdr_structs};
-use super::{Auth, CallHeader, Procedure, Rejection, reply};
+use super::xdr::{Decoder, List, Xdr, xdr_structs};
+use super::{Auth, CallHeader, Procedure, Rejection, decode_reply, reply};
 
 pub const PROGRAM: u32 = 100_000;
 pub const PORT: u16 = 111;
@@ -28,8 +28,20 @@ pub struct Program {
     pub version: u32,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Transport {
+impl Program {
+    /// The lock manager and the status monitor.
+    pub fn is_for_locks(self) -> bool {
+        matches!(self.number, 100_021 | 100_024)
+    }
+
+    /// Clients' status monitors know only UDP, and so do some of their lock managers.
+    pub fn transports(self) -> &'static [Transport] {
+        if self.is_for_locks() { &[Transport::Tcp, Transport::Udp] } else { &[Transport::Tcp] }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
     Tcp,
     Udp,
 }
@@ -80,24 +92,56 @@ impl Procedure for Unset {
     type Reply = bool;
 }
 
-/// The SET call that tells a running rpcbind of `program` on the TCP `address`. Its reply is a `bool`.
+/// [`Entry::set_call`] for TCP.
 pub fn set_call(xid: u32, program: Program, address: SocketAddr) -> Vec<u8> {
-    Set { binding: Entry { program, transport: Transport::Tcp, address }.binding() }.to_call(xid, Auth::None)
+    Entry { program, transport: Transport::Tcp, address }.set_call(xid)
 }
 
-/// The UNSET call that undoes [`set_call`]. Its reply is a `bool`.
+/// [`Entry::unset_call`] for TCP.
 pub fn unset_call(xid: u32, program: Program, address: SocketAddr) -> Vec<u8> {
-    Unset { binding: Entry { program, transport: Transport::Tcp, address }.binding() }.to_call(xid, Auth::None)
+    Entry { program, transport: Transport::Tcp, address }.unset_call(xid)
 }
 
-#[derive(Clone, Copy)]
-struct Entry {
-    program: Program,
-    transport: Transport,
-    address: SocketAddr,
+/// The call that asks the portmapper on `host` for a program's TCP port. Version 2 knows only of IPv4.
+pub fn port_call(xid: u32, program: Program, host: IpAddr) -> Vec<u8> {
+    let (entry, mut call) = (Entry { program, transport: Transport::Tcp, address: (host, 0).into() }, Vec::new());
+    let (version, question) =
+        if host.is_ipv4() { (2, entry.mapping().to_xdr()) } else { (3, entry.binding().to_xdr()) };
+    CallHeader { xid, program: PROGRAM, version, procedure: GET, auth: Auth::None }.encode(&mut call);
+    [call, question].concat()
+}
+
+/// The port in the reply to a [`port_call`], if it has one. Any address in the reply is ignored.
+pub fn port_in(xid: u32, host: IpAddr, reply: &Bytes) -> Option<u16> {
+    let port = if host.is_ipv4() {
+        decode_reply::<u32>(xid, reply).ok()?.try_into().ok()?
+    } else {
+        let address = decode_reply::<Bytes>(xid, reply).ok()?;
+        let mut bytes = str::from_utf8(&address).ok()?.rsplit('.').map(|byte| byte.parse().ok());
+        u16::from_le_bytes([bytes.next()??, bytes.next()??])
+    };
+    Some(port).filter(|port| *port != 0)
+}
+
+/// One registration.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub program: Program,
+    pub transport: Transport,
+    pub address: SocketAddr,
 }
 
 impl Entry {
+    /// The SET call that tells a running rpcbind of it. Its reply is a `bool`.
+    pub fn set_call(self, xid: u32) -> Vec<u8> {
+        Set { binding: self.binding() }.to_call(xid, Auth::None)
+    }
+
+    /// The UNSET call that undoes [`Entry::set_call`]. Its reply is a `bool`.
+    pub fn unset_call(self, xid: u32) -> Vec<u8> {
+        Unset { binding: self.binding() }.to_call(xid, Auth::None)
+    }
+
     /// A socket on every address does not know which one was called, but the question names it.
     fn reached_at(mut self, question: &Binding) -> Entry {
         let called = str::from_utf8(&question.address).ok().and_then(|text| text.rsplitn(3, '.').nth(2)?.parse().ok());
@@ -139,7 +183,7 @@ impl Entry {
     }
 }
 
-/// What one caller is told: `programs` are on the TCP `address`, and the portmapper on port 111 of the same host.
+/// What one caller is told: `programs` are on `address`, and the portmapper on port 111 of the same host.
 pub struct Portmapper<'a> {
     pub programs: &'a [Program],
     pub address: SocketAddr,
@@ -189,6 +233,27 @@ impl Portmapper<'_> {
         let own = [Transport::Tcp, Transport::Udp].into_iter().flat_map(move |transport| {
             (2..=4).map(move |version| entry(Program { number: PROGRAM, version }, transport, PORT))
         });
-        own.chain(self.programs.iter().map(move |&program| entry(program, Transport::Tcp, self.address.port())))
+        let served = move |&program: &Program| {
+            program.transports().iter().map(move |&transport| entry(program, transport, self.address.port()))
+        };
+        own.chain(self.programs.iter().flat_map(served))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_is_found_in_either_family() {
+        let programs = &[Program { number: 100_021, version: 4 }];
+        for host in ["10.0.0.1", "fd00::1"].map(|host| host.parse().unwrap()) {
+            for (number, port) in [(100_021, Some(0x1234)), (7, None)] {
+                let call = port_call(9, Program { number, version: 4 }, host).into();
+                let (header, arguments) = CallHeader::decode(&call).unwrap();
+                let reply = Portmapper { programs, address: SocketAddr::new(host, 0x1234) }.answer(&header, arguments);
+                assert_eq!(port_in(9, host, &reply.unwrap().into()), port);
+            }
+        }
     }
 }

@@ -18,6 +18,7 @@ use socket2::SockAddr;
 use super::Error;
 use super::desk::Conversation;
 use super::door::Listener;
+use super::inquiry::Inquiry;
 use super::status::Monitor;
 use super::storage::{once_released, sync_parent};
 use crate::io::uring::{self, Core};
@@ -38,6 +39,24 @@ pub enum Command {
     AcceptLoss {
         #[serde(rename = "box", default)]
         only: Option<String>,
+    },
+    /// One page of a box's clients. `from` is the `next` of the page before.
+    Clients {
+        #[serde(rename = "box")]
+        name: String,
+        from: Option<String>,
+    },
+    /// One page of its locks.
+    Locks {
+        #[serde(rename = "box")]
+        name: String,
+        from: Option<String>,
+    },
+    /// Takes away all that a client has in a box, and gives whether there was such a client.
+    Expel {
+        #[serde(rename = "box")]
+        name: String,
+        client: String,
     },
 }
 
@@ -110,6 +129,9 @@ pub(super) async fn converse(monitor: &Monitor, mut conversation: Conversation) 
             Ok(Command::Status) => monitor.status().await.map(json_value),
             Ok(Command::Scrub { only }) => monitor.scrub(only.as_deref()).await.map(json_value),
             Ok(Command::AcceptLoss { only }) => monitor.accept_loss(only.as_deref()).await.map(json_value),
+            Ok(Command::Clients { name, from }) => monitor.inquire(&name, Inquiry::Clients { from }).await,
+            Ok(Command::Locks { name, from }) => monitor.inquire(&name, Inquiry::Locks { from }).await,
+            Ok(Command::Expel { name, client }) => monitor.inquire(&name, Inquiry::Expel { client }).await,
             Err(error) => Err(format!("the server cannot read the command: {error}. Use the echo-ctl of its release")),
         };
         conversation.write(&json_line(&outcome.map_or_else(Answer::Error, Answer::Result))).await?;

@@ -1,12 +1,53 @@
 //! Putting one box together on its core: its disk, its sockets, and what it serves.
 
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 
-use super::storage;
+use bytes::Bytes;
+
+use super::config::Config;
+use super::floating::Keeper;
 use super::worker::Cores;
+use super::{inquiry, storage};
+use crate::disk::Store;
 use crate::io::uring::Core;
-use crate::nfs;
-use crate::replica::{self, Replica, Sockets};
+use crate::io::{LocalFuture, Payload};
+use crate::nfs::{self, nlm};
+use crate::replica::{self, Call, Refusal, Replica, Service, Sockets};
+
+/// NFS and its lock manager, an operator's inquiries, and the floating addresses.
+struct Services {
+    manager: nlm::Manager,
+    keeper: Option<Keeper>,
+}
+
+impl Service for Services {
+    fn call<'a>(&'a self, store: &'a Store, call: &'a Call) -> LocalFuture<'a, Result<Payload, Refusal>> {
+        match inquiry::within(&call.record) {
+            Some(inquiry) => Box::pin(inquiry::answer(&self.manager, store, inquiry)),
+            None => self.manager.call(store, call),
+        }
+    }
+
+    fn is_change(&self, record: &Bytes) -> bool {
+        self.manager.is_change(record)
+    }
+
+    fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()> {
+        let Some(keeper) = &self.keeper else { return self.manager.background(store) };
+        Box::pin(async move {
+            futures_lite::future::zip(keeper.run(store), self.manager.background(store)).await;
+        })
+    }
+
+    fn take_over(&self, box_name: &str) {
+        self.manager.take_over(box_name);
+    }
+
+    fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)> {
+        self.manager.next_callback()
+    }
+}
 
 pub(super) async fn start(core: &Core, cores: &Cores, index: usize) -> Result<Rc<Replica>, Box<dyn std::error::Error>> {
     let config = &cores.config.boxes[index];
@@ -19,6 +60,25 @@ pub(super) async fn start(core: &Core, cores: &Cores, index: usize) -> Result<Rc
         let [control, data] = replica::tags(&config.replica.box_name).map(|tag| port.open(core, tag));
         Sockets { control, data }
     });
-    let service = Rc::new(nfs::Server::new(cores.config.allow.clone()));
+    let server = Rc::new(nfs::Server::new(cores.config.allow.clone()));
+    let service = Rc::new(Services {
+        manager: nlm::Manager::new(server, Rc::new(core.clone()), addresses(&cores.config, index)),
+        keeper: config.float.clone().map(|float| Keeper::new(core, float)),
+    });
     Ok(Replica::start(core.host(), Rc::new(disk), sockets, config.replica.clone(), service).await?)
+}
+
+/// Where a client may have mounted the box on this host, the floating addresses first.
+fn addresses(config: &Config, index: usize) -> Vec<IpAddr> {
+    let mut addresses: Vec<IpAddr> = config.boxes[index].floating.iter().map(|floating| floating.addr()).collect();
+    for address in config.listen.iter().filter(|listen| listen.boxes.contains(&index)).map(|listen| listen.address.ip())
+    {
+        let also_ipv4 = address.is_unspecified().then_some(Ipv4Addr::UNSPECIFIED.into());
+        for address in [address].into_iter().chain(also_ipv4) {
+            if !addresses.contains(&address) {
+                addresses.push(address);
+            }
+        }
+    }
+    addresses
 }

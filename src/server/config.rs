@@ -1,12 +1,16 @@
 //! The flags, checked against each other. Nothing is made or bound until all of this has passed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::flags::{BoxFlag, Flags, PeerFlag};
+use ipnet::IpNet;
+
+use super::flags::{BoxFlag, Flags, FloatingFlag, PeerFlag};
+use super::floating::Float;
 use super::{Error, agent, key};
 use crate::disk::{Format, Kind};
 use crate::nfs::Allow;
@@ -44,6 +48,7 @@ pub struct Config {
     pub allow: Allow,
     pub allows_only_loopback: bool,
     pub portmap: bool,
+    pub proxy_from: Vec<IpNet>,
     pub http: Option<SocketAddr>,
     /// `None` when alone.
     pub group_address: Option<SocketAddr>,
@@ -52,6 +57,10 @@ pub struct Config {
 pub struct BoxConfig {
     pub path: PathBuf,
     pub replica: replica::Config,
+    /// Empty on a witness, which is never primary.
+    pub floating: Vec<IpNet>,
+    /// The server fills this in when it starts their guard.
+    pub float: Option<Arc<Float>>,
 }
 
 pub struct Listen {
@@ -93,7 +102,11 @@ impl Config {
         let cores = cores.min(flags.boxes.len());
         let client_memory = (CLIENT_MEMORY / cores).max(agent::MEMORY_MIN);
         let cache_size = cache_per_box(&flags, (client_memory * cores).saturating_sub(CLIENT_MEMORY) as u64)?;
-        let listen = listen(&flags)?;
+        let mut floating = floating(&flags)?;
+        if this.is_some_and(|this| this.kind == Kind::Witness) {
+            floating.iter_mut().for_each(Vec::clear);
+        }
+        let listen = listen(&flags, &floating)?;
 
         let key = match &flags.key_file {
             Some(path) => key::read(path).map_err(|cause| Error::Key { path: path.clone(), cause })?,
@@ -105,7 +118,9 @@ impl Config {
                 [0; 32]
             }
         };
-        let boxes = flags.boxes.iter().map(|flag| BoxConfig {
+        let boxes = flags.boxes.iter().zip(floating).map(|(flag, floating)| BoxConfig {
+            floating,
+            float: None,
             path: path_of(&flags, flag),
             replica: replica::Config {
                 box_name: flag.name.clone(),
@@ -139,6 +154,7 @@ impl Config {
             allows_only_loopback: flags.allow.is_empty(),
             allow: Allow::new(flags.allow),
             portmap: flags.portmap,
+            proxy_from: flags.proxy_from,
             http: flags.http,
         })
     }
@@ -159,6 +175,10 @@ impl Config {
 
     pub fn box_error(&self, index: usize, cause: impl ToString) -> Error {
         Error::Box { name: self.box_name(index).into(), path: self.boxes[index].path.clone(), cause: cause.to_string() }
+    }
+
+    pub fn is_floating(&self, address: SocketAddr) -> bool {
+        self.boxes.iter().flat_map(|config| &config.floating).any(|floating| floating.addr() == address.ip())
     }
 
     pub fn core_of(&self, index: usize) -> usize {
@@ -257,7 +277,34 @@ fn min_copies(flags: &Flags) -> Result<usize, Error> {
     Ok(wanted)
 }
 
-fn listen(flags: &Flags) -> Result<Vec<Listen>, Error> {
+/// Each box's floating addresses.
+fn floating(flags: &Flags) -> Result<Vec<Vec<IpNet>>, Error> {
+    if let Some(address) = first_repeat(flags.floating.iter().map(|flag| flag.address.addr())) {
+        return Err(Error::Flags(format!("--floating-address {address} is given twice. Give each box its own")));
+    }
+    let mut floating = vec![Vec::new(); flags.boxes.len()];
+    for FloatingFlag { only_box, address } in &flags.floating {
+        require!(
+            only_box.is_some() || flags.boxes.len() == 1,
+            "each box has its own primary, so say whose address {address} is: --floating-address BOX={address}"
+        );
+        let name = only_box.as_ref().unwrap_or(&flags.boxes[0].name);
+        let index = flags.boxes.iter().position(|flag| flag.name == *name);
+        require!(index.is_some(), "--floating-address names the box {name}, which no --box does. Check the spelling");
+        let is_members = flags.members.iter().chain(&flags.witnesses).any(|peer| peer.address.ip() == address.addr());
+        require!(!is_members, "the floating address {address} is a member's own. Choose one that no host has");
+        floating[index.unwrap_or_default()].push(*address);
+    }
+    Ok(floating)
+}
+
+/// Whether a socket bound to `wide` gets what is sent to the address of `narrow`, ports apart.
+pub fn covers(wide: IpAddr, narrow: IpAddr) -> bool {
+    wide == narrow || (wide.is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4()))
+}
+
+/// A floating address is listened on at each of its box's ports.
+fn listen(flags: &Flags, floating: &[Vec<IpNet>]) -> Result<Vec<Listen>, Error> {
     let mut listeners: Vec<Listen> = Vec::new();
     for flag in &flags.listen {
         let wanted = |index: &usize| flag.only_box.as_ref().is_none_or(|name| *name == flags.boxes[*index].name);
@@ -274,6 +321,15 @@ fn listen(flags: &Flags) -> Result<Vec<Listen>, Error> {
     for (index, flag) in flags.boxes.iter().enumerate() {
         let served = listeners.iter().any(|listener| listener.boxes.contains(&index));
         require!(served, "no --listen serves the box {0}. Add --listen {0}=ADDR:PORT", flag.name);
+        let serving = listeners.iter().filter(|listener| listener.boxes.contains(&index));
+        let ports: BTreeSet<u16> = serving.map(|listener| listener.address.port()).collect();
+        for (port, address) in
+            ports.into_iter().flat_map(|port| floating[index].iter().map(move |net| (port, net.addr())))
+        {
+            if !listeners.iter().any(|other| other.address.port() == port && covers(other.address.ip(), address)) {
+                listeners.push(Listen { address: SocketAddr::new(address, port), boxes: vec![index] });
+            }
+        }
     }
     Ok(listeners)
 }
@@ -341,7 +397,7 @@ mod tests {
 
     #[test]
     fn senseless_flags_are_refused_with_the_reason() {
-        let cases: [(&[&str], &str); 18] = [
+        let cases: [(&[&str], &str); 22] = [
             (&[A, B, "--name a"], "Add a --witness"),
             (&[A, W, "--name a"], "at least two --member"),
             (&[A, B, C, W, "--name a"], "even number"),
@@ -359,12 +415,27 @@ mod tests {
             (&["--box a=file,b=file"], "file is given twice"),
             (&["--listen other=127.0.0.1:9"], "no --box does"),
             (&["--box a,b --listen a=127.0.0.1:9"], "no --listen serves the box b"),
+            (&["--box a,b --floating-address 10.0.0.9/24"], "say whose address"),
+            (&["--floating-address b=10.0.0.9/24"], "no --box does"),
+            (&["--box a,b --floating-address a=10.0.0.9/24,b=10.0.0.9/16"], "10.0.0.9 is given twice"),
+            (&[A, B, W, "--name a --floating-address 127.0.0.1/8"], "a member's own"),
             (&["--box a,b --cache 20M"], "at least 32M"),
         ];
         for (flags, reason) in cases {
             let message = configure(flags).err().expect(reason).to_string();
             assert!(message.contains(reason), "{message}");
         }
+    }
+
+    #[test]
+    fn a_floating_address_is_listened_on_unless_a_wildcard_covers_it_or_this_is_a_witness() {
+        let listen = |flags: &[&str]| {
+            let config = configure(&[flags, &["--box a,b --floating-address b=10.0.0.9/24,b=fd00::9/64"]].concat());
+            config.unwrap().listen.iter().map(|one| format!("{} {:?}", one.address, one.boxes)).collect::<Vec<_>>()
+        };
+        assert_eq!(listen(&[]), ["127.0.0.1:2049 [0, 1]", "10.0.0.9:2049 [1]", "[fd00::9]:2049 [1]"]);
+        assert_eq!(listen(&["--listen 0.0.0.0:9"]), ["0.0.0.0:9 [0, 1]", "[fd00::9]:9 [1]"]);
+        assert_eq!(listen(&[A, B, W, "--name w"]), ["127.0.0.1:2049 [0, 1]"]);
     }
 
     #[test]

@@ -3,20 +3,25 @@
 //! One address gets at most half the seats, and all that `--allow` does not cover share a few, so nobody can lock the
 //! others out. A connection over a limit is reset at once: left in the queue, it would block those behind it.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::rc::Rc;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use rustix::process::Resource;
 
-use super::Error;
 use super::agent::{Caller, Entrance};
+use super::config::{Config, Listen, covers};
+use super::floating::{Enrolment, Float};
 use super::storage::once_released;
 use super::worker::{Cores, Request, Visitor};
+use super::{Error, portmap, proxy};
 use crate::io::Host;
 use crate::io::uring::{self, Core, Watched};
+use crate::nfs::Front;
 
 const CONNECTIONS_MAX: usize = 4096;
 const STRANGERS_MAX: usize = 64;
@@ -39,9 +44,10 @@ impl Listener {
         core: &Core,
         flag: &'static str,
         address: SocketAddr,
+        floating: bool,
     ) -> Result<(Listener, SocketAddr), Error> {
         let (socket, bound) = bind(core, flag, address, || {
-            let socket = uring::listen(&address.into())?;
+            let socket = uring::listen_in_advance(&address.into(), floating)?;
             let bound = socket.local_addr()?.as_socket().unwrap_or(address);
             Ok((socket, bound))
         })
@@ -111,6 +117,17 @@ impl Seats {
         self.occupancy.lock().expect("nothing panics under this lock")
     }
 
+    /// If there is none, dropping the socket resets it.
+    fn offer(self: &Arc<Self>, socket: &socket2::Socket, address: SocketAddr, party: Party) -> Option<Seat> {
+        let refuse = |refusals: &u64| {
+            if refusals.is_power_of_two() {
+                tracing::warn!(refusals, "refused {address}: too many connections, from that address or in all");
+            }
+            let _dead_already = socket.set_linger(Some(Duration::ZERO));
+        };
+        self.take(party).inspect_err(refuse).ok()
+    }
+
     /// The error counts the refusals so far.
     fn take(self: &Arc<Self>, party: Party) -> Result<Seat, u64> {
         let mut occupancy = self.occupancy();
@@ -121,13 +138,15 @@ impl Seats {
         }
         occupancy.total += 1;
         *occupancy.by_party.entry(party).or_default() += 1;
-        Ok(Seat { seats: self.clone(), party })
+        Ok(Seat { seats: self.clone(), party, _enrolment: None })
     }
 }
 
 pub(super) struct Seat {
     seats: Arc<Seats>,
     party: Party,
+    /// Of a connection to a floating address.
+    _enrolment: Option<Enrolment>,
 }
 
 impl Drop for Seat {
@@ -140,23 +159,88 @@ impl Drop for Seat {
     }
 }
 
-/// Sends each client to the core of the entrance's first box, from where it follows its calls.
-pub(super) async fn admit(listener: Listener, entrance: Arc<Entrance>, seats: Arc<Seats>, cores: Arc<Cores>) {
-    let first_core = cores.config.core_of(entrance.boxes[0]);
-    loop {
-        let (socket, Some(address)) = listener.accept().await else { continue };
-        match seats.take(Some(address.ip()).filter(|address| cores.config.allow.knows(*address))) {
-            Ok(seat) => {
-                let caller = Caller { address, entrance: entrance.clone() };
-                cores.send(first_core, Request::Serve(Visitor { socket, caller, seat }));
-            }
-            Err(refusals) => {
-                if refusals.is_power_of_two() {
-                    tracing::warn!(refusals, "refused {address}: too many connections, from that address or in all");
-                }
-                let _dead_already = socket.set_linger(Some(Duration::ZERO));
+/// One `--listen` address.
+pub(super) struct Door {
+    listener: Listener,
+    pub address: SocketAddr,
+    pub entrance: Arc<Entrance>,
+    /// For the lock manager. Only clients that were told of it by a portmapper would use it.
+    pub datagrams: Option<Watched<UdpSocket>>,
+    /// The floating addresses that this is, or covers. Each leads to its own box alone.
+    floats: Vec<(Arc<Float>, Arc<Entrance>)>,
+    /// Connections from balancers that began with no PROXY header.
+    unannounced: Cell<u64>,
+}
+
+impl Door {
+    pub(super) async fn bind(core: &Core, config: &Config, listen: &Listen) -> Result<Door, Error> {
+        let floating = config.is_floating(listen.address);
+        let (listener, address) = Listener::bind(core, "--listen", listen.address, floating).await?;
+        let entrance = |boxes: &[usize]| {
+            let names = boxes.iter().map(|index| config.box_name(*index).into()).collect();
+            Arc::new(Entrance { front: Front::new(names, config.allow.clone(), address.port()), boxes: boxes.to_vec() })
+        };
+        let datagrams =
+            if config.portmap { Some(portmap::bind_datagrams(core, address, floating).await?) } else { None };
+        let mut floats = Vec::new();
+        for (index, float) in
+            config.boxes.iter().enumerate().filter_map(|(index, one)| Some((index, one.float.clone()?)))
+        {
+            if float.addresses.iter().any(|floating| covers(address.ip(), floating.addr())) {
+                float.share_listener(listener.socket.get());
+                floats.push((float, entrance(&[index])));
             }
         }
+        Ok(Door { listener, address, datagrams, entrance: entrance(&listen.boxes), floats, unannounced: Cell::new(0) })
+    }
+
+    pub(super) async fn admit(self, core: Core, seats: Arc<Seats>, cores: Arc<Cores>) {
+        // The tasks that wait for a balancer's header hold this weakly, so that the listener goes with this one.
+        let door = Rc::new(self);
+        loop {
+            let (socket, Some(peer)) = door.listener.accept().await else { continue };
+            if !cores.config.proxy_from.iter().any(|balancers| balancers.contains(&peer.ip())) {
+                door.seat(socket, peer, peer, &seats, &cores);
+            } else if let Some(waiting) = seats.offer(&socket, peer, Some(peer.ip())) {
+                let (door, seats, cores, here) = (Rc::downgrade(&door), seats.clone(), cores.clone(), core.clone());
+                core.host().detach(async move {
+                    let greeted = proxy::greet(&here, socket).await;
+                    drop(waiting);
+                    match (door.upgrade(), greeted) {
+                        (Some(door), Ok((socket, client))) => {
+                            door.seat(socket, peer, client.unwrap_or(peer), &seats, &cores)
+                        }
+                        (Some(door), Err(error)) if error.kind() == ErrorKind::InvalidData => door.complain_of(peer),
+                        // A health check says nothing, and leaves.
+                        _ => {}
+                    }
+                });
+            }
+        }
+    }
+
+    fn complain_of(&self, balancer: SocketAddr) {
+        self.unannounced.update(|count| count + 1);
+        if self.unannounced.get().is_power_of_two() {
+            tracing::warn!("refused {balancer}: it is in --proxy-from, but sent no PROXY header. Make it send one");
+        }
+    }
+
+    /// Sends the client to the core of the entrance's first box, from where it follows its calls.
+    fn seat(&self, socket: socket2::Socket, peer: SocketAddr, address: SocketAddr, seats: &Arc<Seats>, cores: &Cores) {
+        let party = Some(address.ip()).filter(|address| cores.config.allow.knows(*address));
+        let Some(mut seat) = seats.offer(&socket, address, party) else { return };
+        let mut entrance = &self.entrance;
+        if !self.floats.is_empty()
+            && let Some(local) = socket.local_addr().ok().and_then(|local| local.as_socket())
+            && let local = SocketAddr::new(local.ip().to_canonical(), local.port())
+            && let Some((float, own)) = self.floats.iter().find(|(float, _)| float.has(local.ip()))
+        {
+            seat._enrolment = party.map(|_| float.enrol(&socket, local, peer));
+            entrance = own;
+        }
+        let caller = Caller { address, entrance: entrance.clone() };
+        cores.send(cores.config.core_of(entrance.boxes[0]), Request::Serve(Visitor { socket, caller, seat }));
     }
 }
 

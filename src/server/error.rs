@@ -4,7 +4,10 @@ use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use ipnet::IpNet;
+
 use super::key::KeyError;
+use crate::io::link::LinkError;
 use crate::io::uring;
 
 #[derive(Debug, thiserror::Error)]
@@ -25,6 +28,10 @@ pub enum Error {
     DataInUse(PathBuf),
     #[error("cannot listen on {address} ({flag}): {}", bind_advice(cause, address))]
     Bind { flag: &'static str, address: SocketAddr, cause: io::Error },
+    #[error("--floating-address {address}: {cause}")]
+    Floating { address: IpNet, cause: LinkError },
+    #[error("the guard of the floating address {0} has gone, and nothing else could move it. Start the server again")]
+    Unguarded(IpNet),
     #[error("--portmap: {0}")]
     Portmap(String),
     /// The cause is text because it crosses threads.

@@ -1,13 +1,15 @@
 //! `echo-server`'s command line. Each value is parsed here; what only makes sense together is checked in `config`.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
+use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
+use crate::io::link;
 use crate::nfs::Rule;
 use crate::replica::Commit;
 
@@ -68,6 +70,14 @@ pub struct Flags {
     /// Answer on port 111 of the listen addresses, or register with the rpcbind that does
     #[arg(long, env = "ECHO_PORTMAP", value_parser = BoolishValueParser::new(), help_heading = "Clients")]
     pub portmap: bool,
+    /// An address that the box's primary holds and listens on, on the interface with that subnet; repeatable
+    #[arg(long = "floating-address", env = "ECHO_FLOATING_ADDRESS", value_name = "[BOX=]IP/PREFIX")]
+    #[arg(value_parser = floating_flag, value_delimiter = ',', help_heading = "Clients")]
+    pub floating: Vec<FloatingFlag>,
+    /// Load balancers, which must name each client in a PROXY header and are believed; repeatable
+    #[arg(long, env = "ECHO_PROXY_FROM", value_name = "CIDR", value_parser = network)]
+    #[arg(value_delimiter = ',', help_heading = "Clients")]
+    pub proxy_from: Vec<IpNet>,
 
     /// Which member this is
     #[arg(long, env = "ECHO_NAME", value_parser = name, help_heading = "Group")]
@@ -118,6 +128,12 @@ pub struct ListenFlag {
 }
 
 #[derive(Clone, Debug)]
+pub struct FloatingFlag {
+    pub only_box: Option<String>,
+    pub address: IpNet,
+}
+
+#[derive(Clone, Debug)]
 pub struct PeerFlag {
     pub name: String,
     pub address: SocketAddr,
@@ -162,9 +178,33 @@ fn box_flag(text: &str) -> Result<BoxFlag, String> {
     }
 }
 
+/// Splits `[BOX=]REST`.
+fn for_box(text: &str) -> Result<(Option<String>, &str), String> {
+    text.split_once('=').map_or(Ok((None, text)), |(only_box, rest)| Ok((Some(name(only_box)?), rest)))
+}
+
 fn listen_flag(text: &str) -> Result<ListenFlag, String> {
-    let (only_box, place) = text.split_once('=').map_or((None, text), |(only_box, place)| (Some(only_box), place));
-    Ok(ListenFlag { only_box: only_box.map(name).transpose()?, address: address(place)? })
+    let (only_box, place) = for_box(text)?;
+    Ok(ListenFlag { only_box, address: address(place)? })
+}
+
+fn floating_flag(text: &str) -> Result<FloatingFlag, String> {
+    let (only_box, place) = for_box(text)?;
+    let address: IpNet = (place.trim().parse())
+        .or(Err("write an address and the length of its subnet's prefix, like 10.0.0.100/24 or fd00::100/64"))?;
+    let reserved = matches!(address, IpNet::V4(net) if net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&net.addr()));
+    if reserved || !link::is_assignable(address.addr()) {
+        return Err(format!(
+            "{} is no address that clients could mount. Choose a free one in the subnet",
+            address.addr()
+        ));
+    }
+    Ok(FloatingFlag { only_box, address })
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(|host| host.to_canonical().into()));
+    network.or(Err("write an address or a network, like 10.0.0.9, 10.0.1.0/24 or fd00::/64".into()))
 }
 
 fn peer_flag(text: &str) -> Result<PeerFlag, String> {
@@ -204,6 +244,15 @@ mod tests {
         assert_eq!(address("[::1]:9"), Ok(SocketAddr::from((std::net::Ipv6Addr::LOCALHOST, 9))));
         for text in ["10.0.0.1", "::1", "fd00::1:2049", ":2049", "2049", "10.0.0.1:70000"] {
             assert!(address(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_floating_address_is_a_host_in_a_subnet() {
+        assert!(["10.0.0.100/24", "b=fd00::100/64", "10.0.0.0/32"].iter().all(|text| floating_flag(text).is_ok()));
+        for text in ["10.0.0.100", "10.0.0.0/24", "10.0.0.255/24", "224.0.0.1/24", "::/64", "fe80::1/64", "10.0.0.1/33"]
+        {
+            assert!(floating_flag(text).is_err(), "{text}");
         }
     }
 

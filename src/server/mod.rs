@@ -9,15 +9,19 @@ pub mod admin;
 pub mod agent;
 mod boxes;
 mod config;
+mod datagrams;
 mod desk;
 mod door;
 mod error;
 pub mod flags;
+mod floating;
 mod http;
+mod inquiry;
 pub mod key;
 mod portmap;
 mod power;
 mod promise;
+pub mod proxy;
 mod scrub;
 mod status;
 pub mod storage;
@@ -30,24 +34,24 @@ use std::io::Read;
 use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 pub use error::Error;
-pub use summary::{mount_command, summary};
+pub use floating::guard;
+pub use summary::{mount_command, mount_command_v4, summary, table, text};
 
 use crate::io::Task;
 use crate::io::uring::{self, Core, Port, Watched};
-use crate::nfs::Front;
 use crate::replica;
 use admin::DataDirectory;
-use agent::Entrance;
 use config::Config;
-use door::{Listener, Seats};
+use door::{Door, Listener, Seats};
 use flags::Flags;
+use floating::Float;
 use portmap::Portmap;
 use promise::Promises;
 use status::{Monitor, Phase};
@@ -55,6 +59,9 @@ use worker::{Cores, Request};
 
 /// A stop that takes longer has met a hung disk.
 const STOP_TIME_MAX: Duration = Duration::from_secs(20);
+/// How long a stop waits for calls in flight, if it has given up a floating address. Nobody has that address until the
+/// handover, and a call may be waiting for a client that can no longer reach this host.
+const UNADDRESSED_TIME_MAX: Duration = Duration::from_millis(100);
 
 /// Serves until a signal says to stop, or until no box is left to serve. The caller must then exit.
 pub fn run(flags: Flags) -> Result<(), Error> {
@@ -65,7 +72,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         let (server, doors) = Server::bind(&core, config).await?;
         let serving = async {
             server.start_cores().await?;
-            let _doors = server.open(doors);
+            let _doors = server.open(&core, doors);
             let _schedule = core.host().start(scrub::keep_schedule(server.monitor.clone()));
             let heed_warnings = async {
                 loop {
@@ -73,7 +80,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
                     server.monitor.prepare_for_power_loss().await;
                 }
             };
-            Err(server.all_boxes_failed().or(heed_warnings).await)
+            Err(server.all_boxes_failed().or(heed_warnings).or(server.unguarded(&core)).await)
         };
         let signalled = async {
             signals.next().await;
@@ -86,11 +93,6 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     })?
 }
 
-struct Door {
-    listener: Listener,
-    entrance: Arc<Entrance>,
-}
-
 struct Server {
     monitor: Rc<Monitor>,
     /// The cores whose boxes are open.
@@ -101,20 +103,18 @@ struct Server {
 }
 
 impl Server {
-    async fn bind(core: &Core, config: Config) -> Result<(Server, Vec<Door>), Error> {
+    async fn bind(core: &Core, mut config: Config) -> Result<(Server, Vec<Door>), Error> {
         let seats = Seats::new(config.boxes.len());
         let (data, admin) = DataDirectory::claim(core, &config.data).await?;
-        let (mut doors, mut entrances) = (Vec::new(), Vec::new());
+        for config in config.boxes.iter_mut().filter(|config| !config.floating.is_empty()) {
+            config.float = Some(Float::start(config.floating.clone(), config.replica.lease)?);
+        }
+        let mut doors = Vec::new();
         for listen in &config.listen {
-            let (listener, address) = Listener::bind(core, "--listen", listen.address).await?;
-            let names = listen.boxes.iter().map(|index| config.box_name(*index).into()).collect();
-            let front = Front::new(names, config.allow.clone(), address.port());
-            let entrance = Arc::new(Entrance { front, boxes: listen.boxes.clone() });
-            entrances.push((address, entrance.clone()));
-            doors.push(Door { listener, entrance });
+            doors.push(Door::bind(core, &config, listen).await?);
         }
         let (http, http_address) = match config.http {
-            Some(address) => Some(Listener::bind(core, "--http", address).await?),
+            Some(address) => Some(Listener::bind(core, "--http", address, false).await?),
             None => None,
         }
         .unzip();
@@ -122,7 +122,7 @@ impl Server {
             Some(address) => Some(bind_group_port(core, &config, address).await?),
             None => None,
         };
-        let portmap = if config.portmap { Some(Portmap::start(core, &entrances).await?) } else { None };
+        let portmap = if config.portmap { Some(Portmap::start(core, &config, &doors).await?) } else { None };
 
         let no_resources = |cause| Error::Resources("connect the cores", cause);
         let monitor = Rc::new(Monitor {
@@ -130,7 +130,7 @@ impl Server {
             cores: Cores::new(config, port).map_err(no_resources)?,
             seats,
             promises: Promises::new(core).map_err(no_resources)?,
-            listen: entrances.iter().map(|(address, _)| *address).collect(),
+            listen: doors.iter().map(|door| door.address).collect(),
             http: http_address,
             phase: Cell::new(Phase::Starting),
         });
@@ -162,12 +162,15 @@ impl Server {
     }
 
     /// Lets clients in, until the tasks are dropped.
-    fn open(&self, doors: Vec<Door>) -> Vec<Task> {
+    fn open(&self, core: &Core, doors: Vec<Door>) -> Vec<Task> {
         let Monitor { host, cores, seats, listen, http, phase, .. } = &*self.monitor;
         phase.set(Phase::Running);
         for (door, address) in doors.iter().zip(listen) {
-            for name in door.entrance.boxes.iter().map(|index| cores.config.box_name(*index)) {
-                tracing::info!("serving /{name} on {address}. To mount it: {}", mount_command(*address, name));
+            for (place, name) in door.entrance.boxes.iter().map(|index| cores.config.box_name(*index)).enumerate() {
+                if place == 0 {
+                    tracing::info!("serving /{name} on {address}. To mount it: {}", mount_command_v4(*address, name));
+                }
+                tracing::info!("serving /{name} on {address} over NFSv3: {}", mount_command(*address, name));
             }
             if !address.ip().is_loopback() && cores.config.allows_only_loopback {
                 tracing::warn!(
@@ -178,9 +181,14 @@ impl Server {
         if let Some(address) = http {
             tracing::info!("status is at http://{address}/");
         }
-        let admit =
-            |Door { listener, entrance }| host.start(door::admit(listener, entrance, seats.clone(), cores.clone()));
-        doors.into_iter().map(admit).collect()
+        let mut tasks = Vec::new();
+        for mut door in doors {
+            if let Some(socket) = door.datagrams.take() {
+                tasks.push(host.start(datagrams::serve(socket, door.entrance.clone(), self.monitor.clone())));
+            }
+            tasks.push(host.start(door.admit(core.clone(), seats.clone(), cores.clone())));
+        }
+        tasks
     }
 
     async fn all_boxes_failed(&self) -> Error {
@@ -193,17 +201,34 @@ impl Server {
         Error::AllFailed(reasons)
     }
 
+    fn floats(&self) -> impl Iterator<Item = &Float> {
+        self.monitor.cores.config.boxes.iter().filter_map(|config| config.float.as_deref())
+    }
+
+    async fn unguarded(&self, core: &Core) -> Error {
+        let mut guards: Vec<_> = self.floats().map(|float| Box::pin(float.unguarded(core))).collect();
+        poll_fn(|context| {
+            guards.iter_mut().map(|guard| guard.poll(context)).find(Poll::is_ready).unwrap_or(Poll::Pending)
+        })
+        .await
+    }
+
     /// Clients first, on all cores, because their last calls may be for any box.
     async fn stop(&self) {
-        let Monitor { cores, promises, phase, .. } = &*self.monitor;
+        let Monitor { host, cores, promises, phase, .. } = &*self.monitor;
         if phase.get() == Phase::Running {
             phase.set(Phase::Stopping);
         }
+        self.floats().for_each(Float::leave);
         let started = self.started.take();
         let closings: Vec<_> = started.iter().map(|&core| cores.ask(promises, core, Request::Close)).collect();
-        for closing in closings {
-            closing.await;
-        }
+        let closed = async {
+            for closing in closings {
+                closing.await;
+            }
+        };
+        let patience = if self.floats().next().is_some() { UNADDRESSED_TIME_MAX } else { STOP_TIME_MAX };
+        host.timeout(patience, closed).await;
         let open = (0..cores.config.boxes.len()).filter(|index| started.contains(&cores.config.core_of(*index)));
         let stop = |index| cores.ask(promises, cores.config.core_of(index), move |done| Request::Stop { index, done });
         for stopping in open.map(stop).collect::<Vec<_>>() {

@@ -14,12 +14,13 @@ use socket2::{SockAddr, Type};
 
 use super::Error;
 use super::agent::Entrance;
+use super::config::{Config, covers};
 use super::desk::{self, Conversation};
-use super::door::{self, Listener};
-use crate::io::uring::{Core, Watched};
+use super::door::{self, Door, Listener};
+use crate::io::uring::{self, Core, Watched};
 use crate::io::{Host, Task};
 use crate::nfs::PROGRAMS;
-use crate::rpc::portmap::{PORT, Program, set_call, unset_call};
+use crate::rpc::portmap::{Entry, PORT, Program};
 use crate::rpc::{Fragment, RecordReader, decode_reply, record_mark};
 
 const RPCBIND_SOCKET: &str = "/run/rpcbind.sock";
@@ -30,23 +31,20 @@ const DATAGRAM_BYTES_MAX: usize = 2048;
 #[derive(Default)]
 pub(super) struct Portmap {
     tasks: Vec<Task>,
-    registered: Vec<(Program, SocketAddr)>,
+    registered: Vec<Entry>,
 }
 
 impl Portmap {
     /// Where an address has several ports, clients are sent to the first.
-    pub(super) async fn start(core: &Core, entrances: &[(SocketAddr, Arc<Entrance>)]) -> Result<Portmap, Error> {
+    pub(super) async fn start(core: &Core, config: &Config, doors: &[Door]) -> Result<Portmap, Error> {
         let mut portmap = Portmap::default();
-        let covers = |wide: &SocketAddr, narrow: &SocketAddr| {
-            wide.ip() == narrow.ip() || (wide.ip().is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4()))
-        };
         let mut served: Vec<SocketAddr> = Vec::new();
-        for (address, entrance) in entrances {
-            if served.iter().any(|other| covers(other, address) || covers(address, other)) {
+        for Door { address, entrance, .. } in doors {
+            if served.iter().any(|other| covers(other.ip(), address.ip()) || covers(address.ip(), other.ip())) {
                 continue;
             }
             served.push(*address);
-            match portmap.serve(core, *address, entrance).await {
+            match portmap.serve(core, *address, config.is_floating(*address), entrance).await {
                 Ok(()) => tracing::info!("the portmapper answers on {}", SocketAddr::new(address.ip(), PORT)),
                 Err(error) => portmap.register(*address, &error)?,
             }
@@ -54,17 +52,16 @@ impl Portmap {
         Ok(portmap)
     }
 
-    async fn serve(&mut self, core: &Core, mut address: SocketAddr, entrance: &Arc<Entrance>) -> Result<(), Error> {
+    async fn serve(
+        &mut self,
+        core: &Core,
+        mut address: SocketAddr,
+        floating: bool,
+        entrance: &Arc<Entrance>,
+    ) -> Result<(), Error> {
         address.set_port(PORT);
-        let (listener, _) = Listener::bind(core, "TCP", address).await?;
-        let datagrams = door::bind(core, "UDP", address, || {
-            let socket = socket2::Socket::new(socket2::Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-            if address.is_ipv6() {
-                socket.set_only_v6(false)?;
-            }
-            socket.bind(&address.into()).map(|()| UdpSocket::from(socket))
-        });
-        let datagrams = Watched::for_reading(core, datagrams.await?);
+        let (listener, _) = Listener::bind(core, "TCP", address, floating).await?;
+        let datagrams = bind_datagrams(core, address, floating).await?;
         let entrance = entrance.clone();
         let answer = move |caller, call: &Bytes| entrance.front.portmap(caller, address.ip(), call);
         self.tasks.push(core.host().start(answer_datagrams(core.host(), datagrams, answer.clone())));
@@ -78,11 +75,18 @@ impl Portmap {
         if address.is_ipv6() && address.ip().is_unspecified() {
             addresses.push((Ipv4Addr::UNSPECIFIED, address.port()).into());
         }
-        addresses.retain(|address| !self.registered.iter().any(|(_, other)| other.is_ipv4() == address.is_ipv4()));
-        for (address, program) in addresses.into_iter().flat_map(|address| PROGRAMS.map(|program| (address, program))) {
-            let Program { number, version } = program;
-            match ask_rpcbind(&set_call(number, program, address), number) {
-                Ok(true) => self.registered.push((program, address)),
+        addresses.retain(|address| !self.registered.iter().any(|other| other.address.is_ipv4() == address.is_ipv4()));
+        let entries_at = |address| {
+            PROGRAMS.into_iter().flat_map(move |program| {
+                program.transports().iter().map(move |&transport| Entry { program, transport, address })
+            })
+        };
+        let mut locks_are_ours = true;
+        for entry in addresses.into_iter().flat_map(entries_at) {
+            let Program { number, version } = entry.program;
+            match ask_rpcbind(&entry.set_call(number), number) {
+                Ok(true) => self.registered.push(entry),
+                Ok(false) if entry.program.is_for_locks() => locks_are_ours = false,
                 Ok(false) => {
                     return Err(Error::Portmap(format!(
                         "rpcbind already lists program {number} version {version} at another address. Stop the NFS \
@@ -94,14 +98,38 @@ impl Portmap {
                 }
             }
         }
+        if !locks_are_ours {
+            tracing::warn!(
+                "rpcbind lists this host's own lockd or statd, so NFSv3 locks will not work here. Mount with NFSv4, \
+                 or stop those and start Echo again"
+            );
+        }
         tracing::info!("registered port {} with rpcbind", address.port());
         Ok(())
     }
 }
 
+pub(super) async fn bind_datagrams(
+    core: &Core,
+    address: SocketAddr,
+    floating: bool,
+) -> Result<Watched<UdpSocket>, Error> {
+    let socket = door::bind(core, "UDP", address, || {
+        let socket = socket2::Socket::new(socket2::Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(false)?;
+        }
+        if floating {
+            uring::bind_in_advance(&socket, &address.into())?;
+        }
+        socket.bind(&address.into()).map(|()| UdpSocket::from(socket))
+    });
+    Ok(Watched::for_reading(core, socket.await?))
+}
+
 impl Drop for Portmap {
     fn drop(&mut self) {
-        let withdraw = |(program, address)| ask_rpcbind(&unset_call(0, program, address), 0).map(drop);
+        let withdraw = |entry: Entry| ask_rpcbind(&entry.unset_call(0), 0).map(drop);
         if let Err(error) = self.registered.drain(..).try_for_each(withdraw) {
             tracing::warn!("cannot withdraw from rpcbind: {error}. `rpcinfo -d` removes what is left");
         }

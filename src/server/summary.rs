@@ -4,15 +4,25 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use serde_json::Value;
 
-/// The command that mounts a box on Linux, with no portmapper.
-pub fn mount_command(address: SocketAddr, box_name: &str) -> String {
-    let (host, protocol) = match address.ip() {
+/// The host as `mount` wants it, and the name of its transport.
+fn mount_host(address: SocketAddr) -> (String, &'static str) {
+    match address.ip() {
         IpAddr::V6(host) if !host.is_unspecified() => (format!("[{host}]"), "tcp6"),
         host if host.is_unspecified() => (Ipv4Addr::LOCALHOST.to_string(), "tcp"),
         host => (host.to_string(), "tcp"),
-    };
-    let port = address.port();
+    }
+}
+
+/// The command that mounts a box on Linux over NFSv3, with no portmapper.
+pub fn mount_command(address: SocketAddr, box_name: &str) -> String {
+    let ((host, protocol), port) = (mount_host(address), address.port());
     format!("sudo mount -t nfs -o vers=3,port={port},mountport={port},proto={protocol},nolock {host}:/{box_name} /mnt")
+}
+
+/// The same over NFSv4, which reaches only the first box of an address.
+pub fn mount_command_v4(address: SocketAddr, box_name: &str) -> String {
+    let options = if address.port() == 2049 { String::new() } else { format!(" -o port={}", address.port()) };
+    format!("sudo mount -t nfs{options} {}:/{box_name} /mnt", mount_host(address).0)
 }
 
 pub fn summary(status: &Value) -> String {
@@ -56,7 +66,8 @@ fn list(value: &Value) -> impl Iterator<Item = &Value> {
     value.as_array().into_iter().flatten()
 }
 
-fn text(value: &Value) -> String {
+/// A value as a cell of a [`table`].
+pub fn text(value: &Value) -> String {
     match value {
         Value::Null => "-".into(),
         Value::String(text) => text.clone(),
@@ -64,7 +75,7 @@ fn text(value: &Value) -> String {
     }
 }
 
-fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
+pub fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
     let widths: [usize; COLUMNS] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(0, usize::max));
     let line = |row: &[String; COLUMNS]| {

@@ -70,11 +70,17 @@ pub fn binding(program: u32, version: u32, netid: &'static str, address: &'stati
 }
 
 #[test]
-fn the_portmapper_gives_one_tcp_port_for_everything() {
+fn the_portmapper_gives_one_port_for_everything() {
     let mapping = |program, version, protocol, port| Mapping { program, version, protocol, port };
-    for (program, version, protocol, port) in
-        [(100_003, 3, 6, 2049), (100_005, 3, 6, 2049), (100_003, 2, 6, 2049), (100_005, 3, 17, 0), (100_021, 4, 6, 0)]
-    {
+    for (program, version, protocol, port) in [
+        (100_003, 3, 6, 2049),
+        (100_005, 3, 6, 2049),
+        (100_003, 2, 6, 2049),
+        (100_005, 3, 17, 0),
+        (100_021, 4, 6, 2049),
+        (100_024, 1, 17, 2049),
+        (100_227, 3, 6, 0),
+    ] {
         assert_eq!(ask::<u32>("10.0.0.1", 2, 3, &mapping(program, version, protocol, 0)), Ok(port));
     }
     let List(all) = ask::<List<Mapping>>("10.0.0.1", 2, 4, &()).unwrap();

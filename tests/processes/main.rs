@@ -4,6 +4,7 @@ mod bench;
 mod clients;
 mod ctl;
 mod groups;
+mod locks;
 mod lone;
 mod memory;
 mod scrub;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use echo::server::{admin, mount_command};
+use echo::server::{admin, mount_command_v4};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::{Outcome, print, write_key};
@@ -155,7 +155,7 @@ fn introduction(directory: &Path, listen: SocketAddr, processes: &[u32], primary
          Then kill the primary in the middle of a copy, and see the copy go on:\n  kill -9 {victim}\n\n\
          Enter starts a dead member again. Unmount before Ctrl-C, which ends the demo and removes its files.\n\n",
         directory.display(),
-        mount_command(listen, "echo"),
+        mount_command_v4(listen, "echo"),
         listen.ip(),
     )
 }

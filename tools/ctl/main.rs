@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod locks;
 mod scrub;
 
 use std::fs::OpenOptions;
@@ -38,6 +39,16 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// List the clients that have state in a box, or expel one. Any member will do
+    Clients {
+        #[command(flatten)]
+        listing: Listing,
+        /// Take away all the locks, opens and delegations of this client, which had better be dead
+        #[arg(long, value_name = "CLIENT")]
+        expel: Option<String>,
+    },
+    /// List the locks that are held or waited for. Any member will do
+    Locks(Listing),
     /// Read every page of a running member's copy, and repair damage from the others; exits 0 only if none remains
     Scrub {
         /// Only this box [default: all]
@@ -89,10 +100,23 @@ enum Command {
     },
 }
 
+#[derive(clap::Args)]
+struct Listing {
+    /// Only this box [default: all]
+    #[arg(long = "box", value_name = "NAME")]
+    only: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
 fn main() -> ExitCode {
     let Arguments { data, command } = Arguments::parse();
     let outcome = match command {
         Command::Status { json } => status(&data, json),
+        Command::Clients { listing, expel: None } => locks::clients(&data, listing.only, listing.json),
+        Command::Clients { listing, expel: Some(client) } => locks::expel(&data, listing.only, &client, listing.json),
+        Command::Locks(listing) => locks::locks(&data, listing.only, listing.json),
         Command::Scrub { only, json } => scrub::run(&data, only, json),
         Command::AcceptLoss { only, json } => accept_loss(&data, only, json),
         Command::Keygen { file: None } => print(&key::generate()),

@@ -121,9 +121,12 @@ fn extended_attributes_agree_with_a_map() {
             let expected = match (mode, model.contains_key(name)) {
                 (Some(XattrMode::Create), true) => Err(Error::Exists),
                 (Some(XattrMode::Replace) | None, false) => Err(Error::NotFound),
-                (Some(_), _) => Ok(drop(model.insert(name.to_vec(), value.clone()))),
-                (None, true) => Ok(drop(model.remove(name))),
+                _ => Ok(()),
             };
+            if expected.is_ok() {
+                model.remove(name);
+                model.extend(mode.map(|_| (name.to_vec(), value.clone())));
+            }
             let outcome = match mode {
                 Some(mode) => client.set_xattr(file, name, &value, mode).await,
                 None => client.call(|txn| fs::remove_xattr(txn, &ADMIN, file, name)).await.map(drop),

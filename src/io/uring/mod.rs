@@ -5,6 +5,7 @@
 
 mod datagrams;
 mod device;
+mod dial;
 mod idle;
 mod mailbox;
 mod reactor;
@@ -23,7 +24,8 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 pub use datagrams::Port;
 pub use device::{Access, Disk, OpenError};
 pub use mailbox::{Mailbox, Receiver};
-pub use stream::{Socket, accept, listen};
+pub use stream::{Socket, accept, bind_in_advance, listen, listen_in_advance};
+pub use timers::now;
 pub use watched::Watched;
 
 use super::Host;

@@ -25,7 +25,20 @@ const KEEPALIVE: TcpKeepalive =
 
 /// A non-blocking listener. TCP connections inherit their options from it. A Unix socket is for its owner alone.
 pub fn listen(address: &SockAddr) -> io::Result<socket2::Socket> {
+    listen_in_advance(address, false)
+}
+
+/// Lets the socket bind an address that this host does not have yet.
+pub fn bind_in_advance(socket: &socket2::Socket, address: &SockAddr) -> io::Result<()> {
+    if address.is_ipv6() { socket.set_freebind_v6(true) } else { socket.set_freebind_v4(true) }
+}
+
+/// As [`listen`]. If it is `floating`, this host need not have the address.
+pub fn listen_in_advance(address: &SockAddr, floating: bool) -> io::Result<socket2::Socket> {
     let listener = socket2::Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
+    if floating {
+        bind_in_advance(&listener, address)?;
+    }
     if address.is_unix() {
         // The socket's file takes this mode, so there is no moment at which others could connect.
         rustix::fs::fchmod(&listener, Mode::RUSR | Mode::WUSR)?;

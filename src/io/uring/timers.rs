@@ -21,7 +21,7 @@ const NANOSECONDS: u64 = 1_000_000_000;
 /// A deadline, and a serial number to tell equal ones apart.
 type Key = (Instant, u64);
 
-pub(super) fn now() -> Instant {
+pub fn now() -> Instant {
     let time = time::clock_gettime(ClockId::Boottime);
     Instant(time.tv_sec as u64 * NANOSECONDS + time.tv_nsec as u64)
 }

@@ -6,7 +6,6 @@
 //! - The table knows files only by number. So a lock can be released after its file has gone.
 //!
 //! Everything is synchronous code over a transaction, and may run again after a miss.
-#![allow(dead_code, unused_imports, reason = "NLM is their user")]
 
 mod account;
 mod records;

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::{PROGRAM, STATUS_PROGRAM, STATUS_VERSION, VERSION};
 use crate::nfs::Handle;
+use crate::nfs::v3::procedures;
 use crate::rpc::Procedure;
 use crate::rpc::xdr::{Decoder, Malformed, Xdr, xdr_structs, xdr_unions};
 
@@ -43,6 +44,8 @@ xdr_structs! {
     struct Unlock { cookie: Bytes, region: Region }
     /// From the server to the client.
     struct Granted { cookie: Bytes, exclusive: bool, region: Region }
+    /// `GRANTED_RES`.
+    struct GrantedResult { answer: Answer }
     struct Share { cookie: Bytes, reservation: Reservation, reclaim: bool }
     struct Unshare { cookie: Bytes, reservation: Reservation, reclaim: bool }
     /// From a client that has no status monitor.
@@ -76,19 +79,22 @@ impl Xdr for TestAnswer {
     }
 }
 
-macro_rules! procedures {
-    ($program:ident $version:ident: $($number:literal $name:ident -> $reply:ty),*) => {$(
-        impl Procedure for $name {
-            const PROGRAM: u32 = $program;
-            const VERSION: u32 = $version;
-            const NUMBER: u32 = $number;
-            type Reply = $reply;
-        }
-    )*};
+procedures! {
+    1 Test => TestAnswer,
+    2 Lock => Answer,
+    3 Cancel => Answer,
+    4 Unlock => Answer,
+    5 Granted => Answer,
+    15 GrantedResult => (),
+    20 Share => ShareAnswer,
+    21 Unshare => ShareAnswer,
+    22 UnmonitoredLock => Answer,
+    23 FreeAll => (),
 }
 
-procedures!(PROGRAM VERSION:
-    1 Test -> TestAnswer, 2 Lock -> Answer, 3 Cancel -> Answer, 4 Unlock -> Answer, 5 Granted -> Answer,
-    20 Share -> ShareAnswer, 21 Unshare -> ShareAnswer, 22 UnmonitoredLock -> Answer, 23 FreeAll -> ()
-);
-procedures!(STATUS_PROGRAM STATUS_VERSION: 6 Notify -> ());
+impl Procedure for Notify {
+    const PROGRAM: u32 = STATUS_PROGRAM;
+    const VERSION: u32 = STATUS_VERSION;
+    const NUMBER: u32 = 6;
+    type Reply = ();
+}

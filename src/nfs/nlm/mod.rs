@@ -2,12 +2,24 @@
 //!
 //! Locks are in the box's [`locks`](super::locks) table, so they outlive any server. Echo therefore never tells a
 //! client to reclaim, and has no grace period. Its status monitor only listens for clients that have rebooted.
-#![allow(dead_code, reason = "not served yet")]
+//!
+//! - `request` decodes a call, and `manager` runs it as a transaction of `calls`, once, by way of the reply cache.
+//! - `waiters` keeps the blocked locks, and `grants` hands them over through a `callback`.
+//! - `report` lists clients and locks for an operator, NFSv4's too.
 
+mod callback;
+mod calls;
+mod grants;
+mod hosts;
+mod manager;
 pub mod messages;
+mod report;
 mod request;
+mod waiters;
 
-pub(super) use request::refusal;
+pub use manager::Manager;
+pub use report::{ClientReport, LockReport, Page, Unanswered};
+pub(super) use request::{refusal, route};
 
 use crate::rpc::{CallHeader, Procedure};
 use messages::{FreeAll, Lock, MESSAGE_OFFSET, Notify, Share, Unlock};

@@ -1,10 +1,12 @@
 //! Decoding a call, finding its box, and the shape of its reply.
 
+use std::net::SocketAddr;
+
 use bytes::Bytes;
 
 use super::messages::*;
 use super::{PROGRAM, STATUS_PROGRAM, STATUS_VERSION, VERSION};
-use crate::nfs::Handle;
+use crate::nfs::{Front, Handle, Route};
 use crate::rpc::xdr::{Decoder, Xdr};
 use crate::rpc::{self, CallHeader, Procedure, Rejection};
 
@@ -35,7 +37,6 @@ pub(super) fn is_message(header: &CallHeader) -> bool {
 
 impl Request {
     pub fn decode(header: &CallHeader, mut input: Decoder<'_>) -> Result<Request, Rejection> {
-        const GRANTED_RESULT: u32 = Granted::NUMBER + RESULT_OFFSET;
         let version = if header.program == PROGRAM { VERSION } else { STATUS_VERSION };
         if header.version != version {
             return Err(Rejection::ProgramMismatch { low: version, high: version });
@@ -50,9 +51,9 @@ impl Request {
             (PROGRAM, Unshare::NUMBER) => Request::Unshare(input.get()?),
             (PROGRAM, UnmonitoredLock::NUMBER) => Request::Lock(Lock { block: false, state: 0, ..input.get()? }),
             (PROGRAM, FreeAll::NUMBER) => Request::FreeAll(input.get()?),
-            (PROGRAM, GRANTED_RESULT) => Request::Taken(input.get()?),
+            (PROGRAM, GrantedResult::NUMBER) => Request::Taken(input.get()?),
             // NULL, and what only a client should be sent: Echo waits for no lock.
-            (PROGRAM, 0 | 10..GRANTED_RESULT) | (STATUS_PROGRAM, 0) => Request::Trivial(Vec::new()),
+            (PROGRAM, 0 | 10..GrantedResult::NUMBER) | (STATUS_PROGRAM, 0) => Request::Trivial(Vec::new()),
             (STATUS_PROGRAM, Notify::NUMBER) => Request::Notify(input.get()?),
             // STAT succeeds. MON does not: it is for programs on the monitor's own host.
             (STATUS_PROGRAM, 1 | 2) => {
@@ -127,6 +128,29 @@ pub(super) fn reply(header: &CallHeader, results: &[u8]) -> Vec<u8> {
 /// The cookie of a `GRANTED` call. It starts with the box, since `GRANTED_RES` carries nothing else.
 pub(super) fn grant_cookie(box_id: u64, token: u64) -> Bytes {
     [box_id, token].map(u64::to_be_bytes).concat().into()
+}
+
+pub(in crate::nfs) fn route(
+    front: &Front,
+    caller: SocketAddr,
+    header: &CallHeader,
+    arguments: Decoder<'_>,
+) -> Result<Route, Rejection> {
+    let request = Request::decode(header, arguments)?;
+    if header.procedure != 0 && !front.admits(caller, header) {
+        return Err(Rejection::TOO_WEAK);
+    }
+    let box_id = match &request {
+        Request::FreeAll(_) | Request::Notify(_) => return Ok(Route::ToEveryBox),
+        Request::Taken(answer) => answer.cookie.first_chunk().copied().map(u64::from_be_bytes),
+        _ => request.subject().and_then(|subject| subject.file.target()).map(|target| target.box_id),
+    };
+    Ok(match box_id {
+        Some(id) => Route::ToBox(id),
+        // Only a box can call the client back, if only to say that the handle is stale.
+        None if is_message(header) => Route::ToBoxNamed(0),
+        None => reply(header, &request.results(Status::Stale, None)).into(),
+    })
 }
 
 /// The reply to a call for a box that is not there (`stale`), or has failed. `None` for other programs' calls.
