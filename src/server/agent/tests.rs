@@ -1,5 +1,7 @@
 //! Connections in simulated time, against boxes that answer a READ with zeros once they are let to.
 
+mod compounds;
+
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
@@ -18,6 +20,8 @@ const SECOND: Duration = Duration::from_secs(1);
 /// The ids of the box on this core, and of one on another.
 const NEAR: u64 = 10;
 const FAR: u64 = 11;
+/// The client that may only read.
+const READER: u8 = 99;
 
 #[derive(Default)]
 struct FakeBoxes {
@@ -41,7 +45,7 @@ impl Boxes for FakeBoxes {
         self.calls.borrow_mut().push(call.clone());
         let is_change = load::Price::of(&call.record).is_change();
         self.released.wait_until(|| !(self.holding.get() || is_change && self.holding_changes.get())).await;
-        let mut reply = Payload::from(call.record.slice(..4));
+        let mut reply = Payload::from(call.record.slice(..call.record.len().min(4)));
         reply.push_zeros(load::Price::of(&call.record).bytes - call.record.len() - load::OVERHEAD_BYTES);
         if call.age > 500 * SECOND { Err(Reset) } else { Ok(reply) }
     }
@@ -116,7 +120,8 @@ impl Rig {
     fn connect(&self, client: u8, step: usize) -> Rc<Wire> {
         let (sent, reader, replies, server, was_reset, departure) = Default::default();
         let wire = Rc::new(Wire { step, sent, is_reading: true.into(), reader, replies, server, was_reset, departure });
-        let allow = Allow::new(vec!["127.0.0.0/25(rw,insecure)".parse().unwrap()]);
+        let allow =
+            Allow::new(["127.0.0.0/25(rw,insecure)", "127.0.0.99(ro)"].map(|rule| rule.parse().unwrap()).into());
         let front = Front::new(vec!["near".into(), "far".into()], allow, 2049);
         let entrance = Arc::new(Entrance { front, boxes: vec![0, 1] });
         let (agent, stream, caller) =

@@ -12,7 +12,7 @@ pub mod exchange {
     pub const UPDATE_CONFIRMED: u32 = 0x4000_0000;
     pub const CONFIRMED: u32 = 0x8000_0000;
     /// All that a client may set.
-    pub const ASKABLE: u32 = 0x4007_0107;
+    pub const ASKABLE: u32 = 0x4007_0103;
 }
 
 /// The flags of CREATE_SESSION.
