@@ -17,7 +17,7 @@ use super::keeper::attempt;
 use super::records::{ClientId, Endpoint, StateKey};
 use super::states::State;
 use super::wire::*;
-use super::{LEASE_SECONDS, Live, clients};
+use super::{Live, clients};
 use crate::disk::{Failure, Store, Txn};
 use crate::fs::{self, FileId};
 use crate::io::{Instant, Signal};
@@ -35,6 +35,8 @@ const CLIENTS_MAX: usize = 32;
 /// Beyond this many errands for one client, its waiters are left to ask again by themselves. Recalls are bounded by its
 /// delegations.
 const NOTICES_MAX: usize = 256;
+/// By then a waiter on Linux has asked again anyway.
+const NOTICE_SECONDS: u64 = 30;
 
 #[derive(Clone)]
 pub(super) enum Errand {
@@ -102,7 +104,8 @@ impl Live {
 
     pub(super) fn tell_waiter(&self, waiter: &State) {
         let (file, owner) = (waiter.record.file(), waiter.lock_owner().name.into());
-        self.errands.add(waiter.key.client, Errand::LockFreed { file, owner, until: self.clock.get() + LEASE_SECONDS });
+        self.errands
+            .add(waiter.key.client, Errand::LockFreed { file, owner, until: self.clock.get() + NOTICE_SECONDS });
     }
 
     /// The clients to call now, each with its errand and its count of failures, and when the next of the others is due.

@@ -19,7 +19,7 @@ use super::records::{Class, ClientId, HolderKey, StateKey, StateRecord, Tally};
 use super::scope::{Effect, Fault, Scope};
 use super::states::{self, Classes, State};
 use super::wire::*;
-use super::{LEASE_SECONDS, Live};
+use super::{Live, RECALL_SECONDS};
 use crate::disk::{Abort, Txn};
 use crate::fs::{self, Credentials, FileId, InodeNo, state};
 use crate::io::{Host, Instant, Signal};
@@ -31,10 +31,10 @@ use crate::nfs::{Server, locks};
 const HOLD_TIME_MAX: Duration = Duration::from_secs(5);
 const HELD_CALLS_MAX: usize = 64;
 const HELD_BYTES_MAX: usize = 768 << 10;
-/// A holder has a lease to return a delegation in, from the last sign that it is trying, but no more than this.
-const RECALL_SECONDS_MAX: u64 = 4 * LEASE_SECONDS;
+/// However hard its holder tries, a delegation is revoked this long after its recall.
+const RECALL_SECONDS_MAX: u64 = 4 * RECALL_SECONDS;
 /// A file that two clients have wanted is not delegated for this long. So many such files are remembered.
-const CONTENTION_SECONDS: u64 = 10 * LEASE_SECONDS;
+const CONTENTION_SECONDS: u64 = 300;
 const CONTENDED_FILES_MAX: usize = 16_384;
 
 /// Times are those of [`Live::clock`].
@@ -158,7 +158,7 @@ impl Live {
         let (now, began, progress) = (self.clock.get(), self.recalls.began.borrow(), self.recalls.progress.borrow());
         let deadline = |delegation: &StateKey, began: u64| {
             let latest = progress.get(&delegation.client).map_or(began, |progress| began.max(*progress));
-            (latest + LEASE_SECONDS).min(began + RECALL_SECONDS_MAX)
+            (latest + RECALL_SECONDS).min(began + RECALL_SECONDS_MAX)
         };
         began.iter().filter(|(delegation, began)| deadline(delegation, **began) < now).map(|(key, _)| *key).collect()
     }

@@ -50,8 +50,11 @@ pub const COMPOUND: u32 = 1;
 /// Between members only: see [`made_read_only`].
 const COMPOUND_READ_ONLY: u32 = 0x8000_0001;
 
-/// How often clients are told to renew, and the least time that they get to return a delegation.
-pub const LEASE_SECONDS: u64 = 30;
+/// How often clients are told to renew. It is short because an idle client that has lost its connection cannot be
+/// called back until it does.
+pub const LEASE_SECONDS: u64 = 10;
+/// How long a client has to return a delegation, from the recall or from the last sign that it is trying.
+pub const RECALL_SECONDS: u64 = 30;
 /// How long a silent client keeps its state. It is longer than the lease, so that a slow reconnect loses no lock.
 pub const SILENCE_SECONDS: u64 = 90;
 

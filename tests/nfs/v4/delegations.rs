@@ -1,7 +1,7 @@
 //! Delegations and the back channel.
 
 use echo::nfs::client as v3;
-use echo::nfs::v4::LEASE_SECONDS;
+use echo::nfs::v4::RECALL_SECONDS;
 use futures_lite::future::{self, zip};
 
 use super::*;
@@ -136,7 +136,7 @@ fn a_holder_writes_back_and_reclaims_its_locks_however_many_calls_wait() {
 }
 
 #[test]
-fn a_delegation_that_is_not_returned_is_revoked_after_a_lease() {
+fn a_delegation_that_is_not_returned_is_revoked() {
     run(async |root| {
         let (holder, rival) = (Peer::with_back_channel(&root, 1).await, Peer::join(&root, 2).await);
         let (file, stateid) = delegated(&holder, "file", share::READ).await;
@@ -144,7 +144,7 @@ fn a_delegation_that_is_not_returned_is_revoked_after_a_lease() {
         assert_eq!(write.reply(&root.send(&write).await).unwrap().unwrap_err().status, v3::Status::Jukebox);
         assert_eq!(holder.notices().await, Ok(PATH_DOWN));
         while rival.on(file, Open::current("o", share::WRITE)).await == Err(Status::Delay) {}
-        assert!((LEASE_SECONDS..LEASE_SECONDS + 3).contains(&(root.bench.rig.fate.now() - began).as_secs()));
+        assert!((RECALL_SECONDS..RECALL_SECONDS + 3).contains(&(root.bench.rig.fate.now() - began).as_secs()));
         assert!(write.reply(&root.send(&write).await).unwrap().is_ok());
 
         root.bench.cut_power_and_restart().await;
@@ -153,6 +153,20 @@ fn a_delegation_that_is_not_returned_is_revoked_after_a_lease() {
         assert_eq!(holder.read(file, stateid).await, Err(Status::DelegRevoked));
         holder.on(file, FreeStateId { stateid }).await.unwrap();
         assert_eq!(holder.notices().await, Ok(0));
+    });
+}
+
+#[test]
+fn a_holder_that_is_writing_back_gets_more_time_but_not_for_ever() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (file, stateid) = delegated(&holder, "file", share::BOTH).await;
+        let began = root.bench.rig.fate.now();
+        assert_eq!(root.error(v3::GetAttr { file }).await, v3::Status::Jukebox);
+        while holder.on(file, Write::stable(stateid, 0, "x")).await != Err(Status::DelegRevoked) {
+            root.bench.sleep(5).await;
+        }
+        assert!((120..130).contains(&(root.bench.rig.fate.now() - began).as_secs()));
     });
 }
 
