@@ -118,7 +118,7 @@ impl Service for Server {
     }
 
     fn take_over(&self, box_name: &str) {
-        self.live.replace(Rc::new(Live::new(box_name)));
+        self.live.replace(Rc::new(Live::new(box_name))).end();
         self.callbacks.borrow_mut().clear();
         self.taken_over.notify();
     }
@@ -190,6 +190,7 @@ impl Server {
         let (mut patience, mut may_wait) = (Patience::new(live, call.bytes + call.request.bytes_asked_for()), true);
         let mut is_query = call.key.is_none();
         let (status, problem) = loop {
+            live.expect_current()?;
             let returned = live.next_return();
             let body = |txn: &mut Txn<'_>| {
                 let step = self.step(store, txn, call);

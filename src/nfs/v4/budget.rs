@@ -38,7 +38,7 @@ pub(in crate::nfs) fn pages(txn: &mut Txn<'_>) -> Result<u64, Abort> {
 pub(super) fn open_account(txn: &mut Txn<'_>) -> Result<(), Abort> {
     if state::tree(txn, V4_CLIENTS)?.is_empty() {
         put(txn, V4_CLIENTS, ONLY, Usage::new_zeroed().as_bytes())?;
-        // A tree that empties changes the page of all roots, which every reply would then have to wait for.
+        // Else opening and closing one file would allocate and free a page each time.
         put(txn, V4_OPENS, ONLY, &[])?;
         put(txn, V4_CLAIMS, ONLY, &[])?;
     }

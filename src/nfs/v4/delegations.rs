@@ -53,6 +53,10 @@ impl Recalls {
     pub fn forget_client(&self, client: ClientId) {
         self.began.borrow_mut().retain(|delegation, _| delegation.client != client);
         self.progress.borrow_mut().remove(&client);
+        self.wake_held_calls();
+    }
+
+    pub fn wake_held_calls(&self) {
         self.returned.notify();
     }
 }
@@ -150,7 +154,7 @@ impl Live {
     /// The delegation has gone from the box.
     pub(super) fn note_return(&self, delegation: StateKey) {
         self.recalls.began.borrow_mut().remove(&delegation);
-        self.recalls.returned.notify();
+        self.recalls.wake_held_calls();
     }
 
     /// Those that are due to be revoked.

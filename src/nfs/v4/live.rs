@@ -11,6 +11,7 @@ use super::records::{ClientId, Endpoint};
 use super::wire::{Sequence, SessionId, Status, notice};
 use super::{SILENCE_SECONDS, SLOTS_MAX};
 use crate::io::Signal;
+use crate::replica::Refusal;
 
 pub(in crate::nfs) struct Live {
     pub(super) box_name: String,
@@ -20,6 +21,7 @@ pub(in crate::nfs) struct Live {
     pub(super) leased: Signal,
     pub(super) recalls: Recalls,
     pub(super) errands: Errands,
+    is_over: Cell<bool>,
 }
 
 struct Lease {
@@ -57,8 +59,20 @@ pub(super) struct Turn {
 
 impl Live {
     pub fn new(box_name: &str) -> Live {
-        let (clock, leases, leased, recalls, errands) = Default::default();
-        Live { box_name: box_name.into(), clock, leases, leased, recalls, errands }
+        let (clock, leases, leased, recalls, errands, is_over) = Default::default();
+        Live { box_name: box_name.into(), clock, leases, leased, recalls, errands, is_over }
+    }
+
+    /// A new epoch has begun.
+    pub fn end(&self) {
+        self.is_over.set(true);
+        self.recalls.wake_held_calls();
+    }
+
+    /// Comes before each of a call's transactions. A member can be primary in two epochs in a row, and a call that has
+    /// waited from one into the next must start again, or it would go by slot numbers that have since moved on.
+    pub fn expect_current(&self) -> Result<(), Refusal> {
+        if self.is_over.get() { Err(Refusal::NotPrimary) } else { Ok(()) }
     }
 
     /// A client that has no lease yet gets one of `seconds`.

@@ -3,7 +3,7 @@
 //! - Clients, sessions, opens, locks and delegations are in the box. What a primary keeps only in memory (`live`) is
 //!   what its successor can do without, so there is no grace period.
 //! - A COMPOUND is one transaction. If it can change anything, that transaction also stores its reply under its slot.
-//!   If it cannot, it writes nothing, and reads no tree that other calls' replies change.
+//!   If it cannot, it writes nothing, and is answered from the committed state.
 //! - A transaction may be dropped and run again. So it touches `live` only in ways that are harmless if repeated or
 //!   in vain, and leaves all else to effects that follow its commit.
 

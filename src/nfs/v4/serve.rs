@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::compound::{self, Demand, Opening, Unrunnable};
+use super::records::ClientId;
 use super::run::{self, Answer, Step};
 use super::scope::Effect;
 use super::wire::{Op, Opaque, Status};
 use super::{COMPOUND, LEASE_SECONDS, Live, MINOR_VERSIONS, Patience};
-use crate::disk::{Failure, Store};
+use crate::disk::{Failure, Store, Txn};
 use crate::fs;
 use crate::io::{Host, Payload};
 use crate::nfs::Server;
@@ -32,6 +33,15 @@ pub(super) struct Admitted {
     pub demand: Demand,
     /// For a change: of its user and of all that follows its first operation.
     pub digest: u64,
+}
+
+impl Admitted {
+    /// Whether it may be answered from the committed state. A client whose lease has run out may be departing in a
+    /// transaction that has yet to commit, and must not be told meanwhile that the lease is renewed.
+    fn is_query(&self, live: &Live) -> bool {
+        let Some(Ok(Op::Sequence(first))) = self.operations.first() else { return false };
+        !self.demand.is_change && !live.has_lapsed(ClientId::of(&first.session))
+    }
 }
 
 /// What one transaction is to do for a COMPOUND.
@@ -89,19 +99,23 @@ impl Server {
         let (live, host) = (&*self.live(), store.host());
         let mut patience = Patience::new(live, call.bytes + call.demand.bytes);
         let mut attempt = Attempt { server: self, live, host, call, bytes_done: 0, may_wait: true };
+        let mut is_query = call.is_query(live);
         let (status, problem) = loop {
+            live.expect_current()?;
             let returned = live.next_return();
-            let step = store.transact(|txn| {
+            let body = |txn: &mut Txn<'_>| {
                 let step = run::step(txn, &attempt);
                 fs::Error::settle(txn, step)
-            });
-            match step.await {
+            };
+            match if is_query { store.query(body).await } else { store.transact(body).await } {
                 Ok(Ok(Step::Answered(answer))) if answer.effects.is_empty() && answer.trouble.is_none() => {
                     return Ok(answer.reply.into());
                 }
                 // Boxed, to keep what is rare out of the size of every call's task.
                 Ok(Ok(Step::Answered(answer))) => return Ok(Box::pin(self.follow_up(store, live, answer)).await),
                 Ok(Ok(Step::Again { bytes_done })) => attempt.bytes_done = bytes_done,
+                // A query may not have seen that the delegation is back.
+                Ok(Ok(Step::Delegated)) if is_query => is_query = false,
                 Ok(Ok(Step::Delegated)) => attempt.may_wait = patience.wait(host, returned).await,
                 Err(Failure::NotPrimary) => return Err(Refusal::NotPrimary),
                 Ok(Err(fs::Error::NoSpace)) | Err(Failure::NoSpace) => {

@@ -3,7 +3,7 @@
 //! - Every state is counted in its client's tally, and every one but a revoked delegation is in one index.
 //! - An open or a delegation holds its file, which therefore outlives its last name.
 //! - What can stop a call that has no open (a delegation, an open that denies) has an index of its own, which plain
-//!   opens leave alone. So such a call does not wait for their commits.
+//!   opens leave alone. So such a call searches only a small tree.
 
 use std::ops::ControlFlow::{self, Break, Continue};
 

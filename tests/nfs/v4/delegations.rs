@@ -189,6 +189,23 @@ fn a_delegation_is_recalled_by_a_new_primary_whether_or_not_the_last_callback_ar
 }
 
 #[test]
+fn a_call_that_is_held_into_the_next_epoch_of_the_same_primary_starts_again() {
+    run(async |root| {
+        let (holder, rival) = (Peer::with_back_channel(&root, 1).await, Peer::join(&root, 2).await);
+        let (file, _) = delegated(&holder, "file", share::READ).await;
+        let four = rival.prepare(0, ops![PutFh { file }, Write::stable(StateId::ANONYMOUS, 0, "x")]).record;
+        let three = root.prepare(v3::Write::stable(file, 0, "x")).record;
+        let held = together([&three, &four].map(|record| root.bench.forward(root.address, record, Duration::ZERO)));
+        let next_epoch = async {
+            root.bench.sleep(1).await;
+            root.bench.server().take_over("echo");
+        };
+        let again = Err(echo::replica::Refusal::NotPrimary);
+        assert_eq!(zip(held, next_epoch).await.0, [again.clone(), again]);
+    });
+}
+
+#[test]
 fn a_closed_connection_takes_the_back_channel_down_until_another_is_bound() {
     run(async |root| {
         let mut holder = Peer::with_back_channel(&root, 1).await;

@@ -103,15 +103,12 @@ fn an_operation_that_fails_leaves_the_earlier_ones_and_nothing_of_itself() {
 fn reads_commit_nothing_and_wait_for_nobody() {
     run(async |root| {
         let (peer, other) = (Peer::join(&root, 1).await, Peer::join(&root, 2).await);
-        let (file, _) = peer.create("file", 0o644).await;
-        // Far enough for another page of inodes.
-        together((0..100).map(|number| root.create(root.place(format!("{number}")), 0o644))).await;
-        let (busy, _) = other.create("busy", 0o644).await;
-        let (store, read) = (root.bench.store(), Read { stateid: StateId::ANONYMOUS, offset: 0, count: 10 });
+        let (file, stateid) = peer.create("file", 0o644).await;
+        let (store, read) = (root.bench.store(), Read { stateid, offset: 0, count: 10 });
         let before = store.counters().transactions;
         let missing = Open::named("o", share::READ, "missing", OpenHow::Existing);
         assert_eq!(peer.on(peer.root, missing).await, Err(Status::NoEnt));
-        let mut change = Box::pin(other.on(busy, Open::current("o", share::BOTH)));
+        let mut change = Box::pin(other.on(file, Open::current("o", share::BOTH)));
         assert_eq!(future::poll_once(&mut change).await, None);
         let reads = ops![PutFh { file }, GetAttr::of(&[attribute::SIZE]), read, Access { access: 0x3f }];
         assert_eq!(future::poll_once(peer.run(reads)).await.map(|results| results.status), Some(Ok(())));
