@@ -270,8 +270,8 @@ impl Lodger<'_> {
         let mut in_the_way = delegations.borrow().clone();
         in_the_way.retain(|(holder, file), _| *file == index && (mount.is_some() || *holder != tenant.number));
         match mount {
-            Some(mount) => drop(mount.call(&v3::Write::stable(file, 0, "three")).await.unwrap()),
-            None => drop(tenant.on(WORK, file, Write::stable(StateId::ANONYMOUS, 0, "four")).await.unwrap()),
+            Some(mount) => _ = mount.call(&v3::Write::stable(file, 0, "three")).await.unwrap(),
+            None => _ = tenant.on(WORK, file, Write::stable(StateId::ANONYMOUS, 0, "four")).await.unwrap(),
         }
         let is_kept = |(key, stateid)| delegations.borrow().get(key) == Some(stateid);
         assert!(!in_the_way.iter().any(is_kept), "a write went past a delegation");

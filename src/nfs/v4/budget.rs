@@ -1,8 +1,8 @@
 //! This version's part of the budget for protocol state, and the limits that follow from it.
 //!
 //! Of each 32 pages, replies may take 7 and all other state 5. Every change to one of its trees goes through here, to
-//! be counted. Each kind of state stops short of the next more urgent kind's limit, so that delegations never cost a
-//! client an open, and a client that is giving a delegation back can still say what it had open.
+//! be counted. Each kind of state stops short of the next more urgent kind's limit, so that delegations leave room for
+//! opens, and a client that is giving a delegation back can still say what it had open.
 
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -18,7 +18,7 @@ const SLOTS_MODEST: u64 = 16;
 /// How much a client needs a new state.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Need {
-    /// A delegation, or a place among a lock's waiters.
+    /// A delegation.
     Optional,
     Ordinary,
     /// It had the state already, under a delegation.
@@ -55,6 +55,15 @@ pub(super) fn put(txn: &mut Txn<'_>, slot: Slot, key: &[u8], value: &[u8]) -> Re
     counted(txn, slot, |txn| state::insert(txn, slot, key, value))
 }
 
+/// Short replies, as of all that gives state up, are bounded by the number of slots and are never refused.
+pub(super) fn put_reply(txn: &mut Txn<'_>, key: &[u8], entry: &[u8]) -> Result<(), Abort> {
+    const SHORT_BYTES_MAX: usize = 256;
+    let before = usage(txn)?.reply_pages.get();
+    put(txn, V4_REPLIES, key, entry)?;
+    let is_over = usage(txn)?.reply_pages > before.max(state::pages_total(txn) * 7 / 32);
+    if is_over && entry.len() > SHORT_BYTES_MAX { Err(Abort::NoSpace) } else { Ok(()) }
+}
+
 pub(super) fn delete(txn: &mut Txn<'_>, slot: Slot, key: &[u8]) -> Result<(), Abort> {
     counted(txn, slot, |txn| state::remove(txn, slot, key).map(drop))
 }
@@ -69,9 +78,7 @@ fn counted(txn: &mut Txn<'_>, slot: Slot, change: impl FnOnce(&mut Txn<'_>) -> R
     adjust(txn, |usage| {
         let pages = if slot == V4_REPLIES { &mut usage.reply_pages } else { &mut usage.state_pages };
         pages.set((pages.get() + before).saturating_sub(after));
-    })?;
-    let is_over = slot == V4_REPLIES && after < before && usage(txn)?.reply_pages > state::pages_total(txn) * 7 / 32;
-    if is_over { Err(Abort::NoSpace) } else { Ok(()) }
+    })
 }
 
 pub(super) fn admits_client(txn: &mut Txn<'_>) -> Result<bool, Abort> {
@@ -89,9 +96,9 @@ pub(super) fn admits_state(txn: &mut Txn<'_>, tally: &Tally, need: Need) -> Resu
     let total = state::pages_total(txn);
     let (pages_max, states_max) = match need {
         // The smallest box spends most of its pages on having trees at all.
-        Need::Optional => ((total * 3 / 32).max(8), total / 2),
+        Need::Optional => ((total * 2 / 32).max(8), total / 2),
         Need::Ordinary => ((total * 4 / 32).max(9), total),
-        Need::Urgent => (total * 5 / 32, total * 2),
+        Need::Urgent => (total * 5 / 32, total * 5 / 4),
     };
     Ok(usage(txn)?.state_pages < pages_max && tally.states() < states_max)
 }

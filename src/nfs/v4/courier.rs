@@ -19,7 +19,7 @@ use super::states::State;
 use super::wire::*;
 use super::{Live, clients};
 use crate::disk::{Failure, Store, Txn};
-use crate::fs::{self, FileId};
+use crate::fs;
 use crate::io::{Instant, Signal};
 use crate::nfs::{Server, Target};
 use crate::rpc::xdr::{Array, Decoder, Malformed, Xdr};
@@ -35,18 +35,14 @@ const CLIENTS_MAX: usize = 32;
 /// Beyond this many errands for one client, its waiters are left to ask again by themselves. Recalls are bounded by its
 /// delegations.
 const NOTICES_MAX: usize = 256;
-/// By then a waiter on Linux has asked again anyway.
-const NOTICE_SECONDS: u64 = 30;
 
-#[derive(Clone)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Errand {
     Recall(StateKey),
-    /// A lock that this owner waits for is free. It is not worth telling once the clock is past `until`.
-    LockFreed {
-        file: FileId,
-        owner: Bytes,
-        until: u64,
-    },
+    /// This waiter's lock is free. It stays in the box until it has been told, so that a new primary would tell it.
+    Tell(StateKey),
+    /// It has been.
+    Forget(StateKey),
 }
 
 #[derive(Default)]
@@ -84,7 +80,7 @@ impl Errands {
     pub fn add(&self, client: ClientId, errand: Errand) {
         let mut queues = self.queues.borrow_mut();
         let errands = &mut queues.entry(client).or_default().errands;
-        if matches!(errand, Errand::Recall(_)) || errands.len() < NOTICES_MAX {
+        if matches!(errand, Errand::Recall(_)) || (errands.len() < NOTICES_MAX && !errands.contains(&errand)) {
             errands.push_back(errand);
             self.news.notify();
         }
@@ -102,12 +98,6 @@ impl Live {
         }
     }
 
-    pub(super) fn tell_waiter(&self, waiter: &State) {
-        let (file, owner) = (waiter.record.file(), waiter.lock_owner().name.into());
-        self.errands
-            .add(waiter.key.client, Errand::LockFreed { file, owner, until: self.clock.get() + NOTICE_SECONDS });
-    }
-
     /// The clients to call now, each with its errand and its count of failures, and when the next of the others is due.
     fn review(&self, now: Instant) -> (Vec<(ClientId, Errand, usize)>, Option<Instant>) {
         let mut queues = self.errands.queues.borrow_mut();
@@ -118,7 +108,7 @@ impl Live {
                 self.with_path(&lost.session, |path| path.up = None);
                 queue.failures += 1;
             }
-            calls.push((*client, queue.errands[0].clone(), queue.failures));
+            calls.push((*client, queue.errands[0], queue.failures));
         }
         (calls, queues.values().map(|queue| queue.due).min())
     }
@@ -169,12 +159,14 @@ impl Live {
                     CallbackOperation::Recall(CbRecall { stateid: state.stateid(), truncate: false, file })
                 })
             }
-            Errand::LockFreed { file, owner, until } => {
-                let owner = StateOwner { client: client.get(), name: Opaque(owner.clone()) };
-                let notice = CbNotifyLock { file: Target { box_id, file: *file }.into(), owner };
-                let is_wanted = self.clock.get() <= *until && clients::get(txn, client)?.is_some();
-                is_wanted.then_some(CallbackOperation::NotifyLock(notice))
-            }
+            Errand::Tell(key) => State::get(txn, *key)?.map(|waiter| {
+                let owner = StateOwner { client: client.get(), name: Opaque(waiter.lock_owner().name.into()) };
+                CallbackOperation::NotifyLock(CbNotifyLock {
+                    file: Target { box_id, file: waiter.record.file() }.into(),
+                    owner,
+                })
+            }),
+            Errand::Forget(key) => State::get(txn, *key)?.map_or(Ok(()), |waiter| waiter.remove(txn)).map(|()| None)?,
         })
     }
 
@@ -194,12 +186,22 @@ impl Live {
                 let Some(errand) = sent.has_errand.then(|| queue.errands.pop_front()).flatten() else {
                     return Duration::ZERO;
                 };
-                // A recall can overtake the reply that granted its delegation.
-                if last != OK && matches!(errand, Errand::Recall(_)) {
-                    queue.errands.push_back(errand);
-                    return UNREADY_PAUSE;
+                match errand {
+                    // A recall can overtake the reply that granted its delegation.
+                    Errand::Recall(delegation) if last != OK => {
+                        self.note_disowned(
+                            delegation,
+                            [Status::BadHandle, Status::BadStateId].map(u32::from).contains(&last),
+                        );
+                        queue.errands.push_back(errand);
+                        return UNREADY_PAUSE;
+                    }
+                    Errand::Recall(delegation) => {
+                        self.note_disowned(delegation, false);
+                        self.note_progress(client);
+                    }
+                    Errand::Tell(waiter) | Errand::Forget(waiter) => queue.errands.push_front(Errand::Forget(waiter)),
                 }
-                self.note_progress(client);
                 Duration::ZERO
             }
             Some((first, _)) if first == delay => UNREADY_PAUSE,

@@ -40,13 +40,20 @@ const CONTENDED_FILES_MAX: usize = 16_384;
 /// Times are those of [`Live::clock`].
 #[derive(Default)]
 pub(super) struct Recalls {
-    began: RefCell<BTreeMap<StateKey, u64>>,
+    began: RefCell<BTreeMap<StateKey, Recall>>,
     /// When each client that owes a delegation last worked towards returning one.
     progress: RefCell<BTreeMap<ClientId, u64>>,
     contended: RefCell<BTreeMap<InodeNo, u64>>,
     /// Calls and bytes.
     held: Cell<(usize, usize)>,
     returned: Signal,
+}
+
+#[derive(Clone, Copy)]
+struct Recall {
+    time: u64,
+    /// The holder's last answer was that it has no such delegation.
+    is_disowned: bool,
 }
 
 impl Recalls {
@@ -137,7 +144,7 @@ impl Live {
         self.recalls.began.borrow_mut().entry(delegation).or_insert_with(|| {
             self.recalls.progress.borrow_mut().entry(delegation.client).or_default();
             self.errands.add(delegation.client, Errand::Recall(delegation));
-            now
+            Recall { time: now, is_disowned: false }
         });
     }
 
@@ -149,6 +156,14 @@ impl Live {
         if let Some(then) = self.recalls.progress.borrow_mut().get_mut(&client) {
             *then = self.clock.get();
         }
+    }
+
+    pub(super) fn note_disowned(&self, delegation: StateKey, is_disowned: bool) {
+        self.recalls.began.borrow_mut().entry(delegation).and_modify(|recall| recall.is_disowned = is_disowned);
+    }
+
+    pub(super) fn is_disowned(&self, delegation: StateKey) -> bool {
+        self.recalls.began.borrow().get(&delegation).is_some_and(|recall| recall.is_disowned)
     }
 
     /// The delegation has gone from the box.
@@ -164,7 +179,7 @@ impl Live {
             let latest = progress.get(&delegation.client).map_or(began, |progress| began.max(*progress));
             (latest + RECALL_SECONDS).min(began + RECALL_SECONDS_MAX)
         };
-        began.iter().filter(|(delegation, began)| deadline(delegation, **began) < now).map(|(key, _)| *key).collect()
+        began.iter().filter(|(delegation, began)| deadline(delegation, began.time) < now).map(|(key, _)| *key).collect()
     }
 
     /// Resolves when a delegation goes, counting from this call.

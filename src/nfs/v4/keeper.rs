@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use futures_lite::future::zip;
 
-use super::locking::take_ready_waiters;
+use super::courier::Errand;
+use super::locking::ready_waiters;
 use super::records::{Class, ClientId, HolderKey, StateKey, standing};
 use super::states::State;
 use super::{LEASE_SECONDS, Live, SILENCE_SECONDS, clients};
@@ -143,7 +144,8 @@ impl Server {
             };
             let file = state.record.file().inode;
             let (path, name) = (fs::path_of(txn, file)?, clients::get(txn, key.client)?.map(|client| client.label()));
-            state.revoke(txn)?;
+            // A client frees only the revoked delegations that it knows of.
+            if live.is_disowned(key) { state.remove(txn) } else { state.revoke(txn) }?;
             clients::note_revocations(txn, key.client)?;
             self.note_orphans(txn)?;
             Ok(Some((file, path, name.unwrap_or_default())))
@@ -197,8 +199,8 @@ async fn tell_waiters(store: &Store, live: &Live, file: Option<InodeNo>) -> Resu
     let mut next = Some(HolderKey::first(file.unwrap_or(InodeNo(0)), Class::WAITER));
     while let Some(from) = next {
         let ready;
-        (ready, next) = attempt(store, |txn| take_ready_waiters(txn, from, file)).await??;
-        ready.iter().for_each(|waiter| live.tell_waiter(waiter));
+        (ready, next) = attempt(store, |txn| ready_waiters(txn, from, file)).await??;
+        ready.into_iter().for_each(|waiter| live.errands.add(waiter.client, Errand::Tell(waiter)));
     }
     Ok(())
 }

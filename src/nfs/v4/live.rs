@@ -9,7 +9,7 @@ use super::courier::Errands;
 use super::delegations::Recalls;
 use super::records::{ClientId, Endpoint};
 use super::wire::{Sequence, SessionId, Status, notice};
-use super::{SILENCE_SECONDS, SLOTS_MAX};
+use super::{LEASE_SECONDS, SILENCE_SECONDS, SLOTS_MAX};
 use crate::io::Signal;
 use crate::replica::Refusal;
 
@@ -105,6 +105,12 @@ impl Live {
 
     pub(super) fn has_lapsed(&self, client: ClientId) -> bool {
         self.leases.borrow().get(&client).is_some_and(|lease| lease.ends < self.clock.get())
+    }
+
+    /// Whether it has renewed as often as it was told to, give or take one time.
+    pub(super) fn is_active(&self, client: ClientId) -> bool {
+        let threshold = self.clock.get() + SILENCE_SECONDS - 2 * LEASE_SECONDS;
+        self.leases.borrow().get(&client).is_none_or(|lease| lease.ends >= threshold)
     }
 
     pub(super) fn lapsed(&self) -> Vec<ClientId> {

@@ -39,10 +39,11 @@ fn range(offset: u64, length: u64) -> Result<Range, Status> {
     }
 }
 
-fn denial(lock: locks::Lock) -> Fault {
+/// A client's id is all that it takes to act as that client, so only the caller's own is given.
+fn denial(lock: locks::Lock, caller: ClientId) -> Fault {
     let (Range { first, last }, Owner { client, mut name }) = (lock.range, lock.owner);
     name.truncate(NAME_BYTES_MAX);
-    let client = if let locks::Client::V4(client) = client { client } else { 0 };
+    let client = if client == caller.into() { caller.get() } else { 0 };
     Fault::Denied(Box::new(LockDenied {
         offset: first,
         length: if last == u64::MAX { u64::MAX } else { last - first + 1 },
@@ -92,10 +93,16 @@ impl Scope<'_, '_> {
         Ok(is_admitted.then(|| State::create(self.txn, client, record, note)).transpose()?)
     }
 
+    fn has_delegation(&mut self, file: InodeNo) -> Result<bool, Fault> {
+        let client = self.client()?;
+        let mut find = |class| State::find(self.txn, file, class, client, 0);
+        Ok(find(Class::READ_DELEGATION)?.is_some() || find(Class::WRITE_DELEGATION)?.is_some())
+    }
+
     fn settle(&self, outcome: Outcome) -> Result<(), Fault> {
         match outcome {
             Outcome::Done => Ok(()),
-            Outcome::Conflict(lock) => Err(denial(lock)),
+            Outcome::Conflict(lock) => Err(denial(lock, self.client()?)),
             Outcome::OverLimit => Err(self.refuse("locks", Status::NoSpc)),
         }
     }
@@ -143,11 +150,11 @@ impl Lock {
                 locker.advance(scope.txn, Class::LOCKER)?;
                 locker
             }
-            // It may be one that the client has held under a delegation, and there is no telling.
-            None => match scope.add_dependant(record(Class::LOCKER), owner.name, Need::Urgent)? {
-                Some(locker) => locker,
-                None => return Err(scope.refuse("lock owners", Status::NoSpc)),
-            },
+            None => {
+                let need = if scope.has_delegation(file.inode)? { Need::Urgent } else { Need::Ordinary };
+                let locker = scope.add_dependant(record(Class::LOCKER), owner.name, need)?;
+                locker.ok_or_else(|| scope.refuse("lock owners", Status::NoSpc))?
+            }
         };
         Ok(scope.focus_on(&locker))
     }
@@ -159,7 +166,8 @@ impl LockTest {
         expect_regular(&file)?;
         let (owner, range) = (owner(scope.client()?, &self.owner.name.0), range(self.offset, self.length)?);
         scope.clear(file.id, mode == Mode::Exclusive)?;
-        locks::test(scope.txn, file.id.inode, &owner, range, mode)?.map_or(Ok(()), |lock| Err(denial(lock)))
+        let Some(lock) = locks::test(scope.txn, file.id.inode, &owner, range, mode)? else { return Ok(()) };
+        Err(denial(lock, scope.client()?))
     }
 }
 
@@ -174,13 +182,13 @@ impl Unlock {
     }
 }
 
-/// Looks at a few waiters from the key `from` on, of one file or of all. Removes and gives those that would get their
+/// Looks at a few waiters from the key `from` on, of one file or of all. Gives those that would get their
 /// locks now, and gives the key to go on from if there are more.
-pub(super) fn take_ready_waiters(
+pub(super) fn ready_waiters(
     txn: &mut Txn<'_>,
     from: HolderKey,
     only: Option<InodeNo>,
-) -> Result<(Vec<State>, Option<HolderKey>), fs::Error> {
+) -> Result<(Vec<StateKey>, Option<HolderKey>), fs::Error> {
     let (mut ready, mut seen) = (Vec::new(), 0);
     let flow = state::tree(txn, V4_WAITERS)?.scan(txn, from.as_bytes(), |txn, item| {
         let (key, number): (HolderKey, U64) = (slots::key_of(item)?, slots::value_of(item)?);
@@ -192,10 +200,9 @@ pub(super) fn take_ready_waiters(
         if let Some(waiter) = State::get(txn, StateKey::new(key.client, number.get()))?
             && waiter.could_lock(txn)?
         {
-            ready.push(waiter);
+            ready.push(waiter.key);
         }
         Ok(Continue(()))
     })?;
-    ready.iter().try_for_each(|waiter| waiter.remove(txn))?;
     Ok((ready, flow.break_value().flatten()))
 }

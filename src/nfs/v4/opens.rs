@@ -61,7 +61,8 @@ impl Open {
         require(!is_reclaim, Status::NoGrace)?;
         require(tally.has_reclaimed != 0, Status::Grace)?;
         let writes = access & share::WRITE != 0;
-        require(scope.call.grant.writable || (!writes && self.how == OpenHow::Existing), Status::RoFs)?;
+        let only_reads = !writes && self.how == OpenHow::Existing && self.deny == share::NONE;
+        require(scope.call.grant.writable || only_reads, Status::RoFs)?;
 
         let Found { file, directory, right, attributes_set, truncate } = self.find(scope, access)?;
         // Linux looks a name up, and opens it by itself, only if told that it is a directory or a link.

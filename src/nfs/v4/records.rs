@@ -187,7 +187,7 @@ pub(super) struct Tally {
     pub opens: U32,
     pub delegations: U32,
     pub revoked: U32,
-    /// Lock owners and waiters.
+    /// Lock owners and waiters, of which those with long names count more than once.
     pub others: U32,
     /// Whether it has sent RECLAIM_COMPLETE.
     pub has_reclaimed: u8,

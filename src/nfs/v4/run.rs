@@ -183,6 +183,9 @@ impl Scope<'_, '_> {
             (0, _) => return Err(Status::OpNotInSession.into()),
             _ => require(call.grant.writable || operation.reach() != Reach::Files, Status::RoFs)?,
         }
+        // Each builds a mebibyte of pages, and the call was priced for one.
+        let is_bulky = |operation: &Op| matches!(operation, Op::Allocate(_) | Op::CopyRange(_));
+        require(!is_bulky(operation) || !call.operations[..index].iter().flatten().any(is_bulky), Status::TooManyOps)?;
         OK.encode(&mut self.out.bytes);
         self.run(operation)?;
         require(!has_changed || self.txn.changed_pages() <= TRANSACTION_PAGES_MAX, Status::TooManyOps)?;

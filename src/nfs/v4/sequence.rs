@@ -103,7 +103,7 @@ impl Seat {
         if entry.len() == self.entry_bytes {
             state::insert(txn, V4_REPLIES, self.key().as_bytes(), &entry)
         } else {
-            budget::put(txn, V4_REPLIES, self.key().as_bytes(), &entry)
+            budget::put_reply(txn, self.key().as_bytes(), &entry)
         }
     }
 }

@@ -32,6 +32,15 @@ impl Scope<'_, '_> {
         Ok(!clients::sessions(self.txn, client)?.is_empty() || Tally::read(self.txn, client)?.states() > 0)
     }
 
+    /// A caller at another address is not taken for a restart of a client that has state and is still in touch.
+    fn expect_same_host(&mut self, id: ClientId, client: &Client) -> Result<(), Fault> {
+        let is_same = client.address.get().is_some_and(|address| address.ip() == self.call.address.ip().to_canonical());
+        Ok(require(
+            is_same || !self.live.is_active(id) || Tally::read(self.txn, id)?.states() == 0,
+            Status::ClientIdInUse,
+        )?)
+    }
+
     pub(super) fn refuse(&self, what: &str, status: Status) -> Fault {
         self.server.note_refusal(self.call.address, what);
         status.into()
@@ -79,7 +88,8 @@ impl ExchangeId {
             }
             Some((id, client)) if client.verifier == self.verifier => return Ok((id, client)),
             // One that has restarted keeps its old state until it confirms that.
-            _ => {}
+            Some((id, client)) => scope.expect_same_host(id, &client)?,
+            None => {}
         }
         if let Some((id, _)) = clients::named(scope.txn, &owner, standing::UNCONFIRMED)? {
             scope.dismiss(id)?;
@@ -114,7 +124,8 @@ impl CreateSession {
         require(self.fore.slots > 0 && self.fore.operations_max > 0, Status::Inval)?;
         if client.standing == standing::UNCONFIRMED {
             require(client.principal == scope.call.header.auth.principal(), Status::ClientIdInUse)?;
-            if let Some((earlier_boot, _)) = clients::named(scope.txn, &client.owner, standing::CONFIRMED)? {
+            if let Some((earlier_boot, record)) = clients::named(scope.txn, &client.owner, standing::CONFIRMED)? {
+                scope.expect_same_host(earlier_boot, &record)?;
                 scope.dismiss(earlier_boot)?;
             }
             clients::confirm(scope.txn, id, &mut client)?;

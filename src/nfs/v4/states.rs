@@ -178,6 +178,11 @@ impl Tally {
     }
 }
 
+/// What a state counts for in its client's tally. A long name would otherwise let one client fill the space of all.
+fn weight(note: &[u8]) -> i32 {
+    1 + (note.len() / 48) as i32
+}
+
 pub(super) fn owner_digest(name: &[u8]) -> u64 {
     xxh3_64(name)
 }
@@ -242,7 +247,7 @@ impl State {
     pub fn create(txn: &mut Txn<'_>, client: ClientId, record: StateRecord, note: Vec<u8>) -> Result<State, fs::Error> {
         let mut tally = Tally::read(txn, client)?;
         tally.last_number += 1;
-        tally.count(record.class, 1);
+        tally.count(record.class, weight(&note));
         tally.store(txn, client)?;
         let state = State { key: StateKey::new(client, tally.last_number.get()), record, note };
         state.store(txn)?;
@@ -284,7 +289,7 @@ impl State {
 
     fn release(&self, txn: &mut Txn<'_>, becomes: Option<Class>) -> Result<(), fs::Error> {
         let mut tally = Tally::read(txn, self.key.client)?;
-        tally.count(self.record.class, -1);
+        tally.count(self.record.class, -weight(&self.note));
         becomes.into_iter().for_each(|class| tally.count(class, 1));
         tally.store(txn, self.key.client)?;
         if self.record.class != Class::REVOKED {

@@ -91,3 +91,49 @@ fn clients_and_slots_are_bounded_and_all_their_pages_come_back() {
         assert_eq!(Peer::join(&root, 1).await.session.borrow().sequences.len(), 16);
     });
 }
+
+#[test]
+fn one_client_with_long_names_leaves_room_for_others() {
+    run_with(1, Sizes { size: 128 << 20, ..SMALL }, Allow::default(), async |root| {
+        let (greedy, file) = (Peer::join(&root, 1).await, root.create(root.place("file"), 0o666).await);
+        let open = greedy.open(file, share::READ).await.stateid;
+        let owners = exhaust(async |at| {
+            let stateid = greedy.on(file, Lock::new(open, format!("{at:256}"), LockType::Read, 0, 1)).await?;
+            greedy.on(file, Unlock::new(stateid, 0, 1)).await
+        });
+        // A client may have a state for each page of the budget. The open is one, and each of these counts as six.
+        let states = root.bench.store().transact(|txn| Ok(state::pages_total(txn))).await.unwrap();
+        assert_eq!(owners.await.len() as u64, (states - 1).div_ceil(6));
+        Peer::join(&root, 2).await.open(file, share::BOTH).await;
+    });
+}
+
+#[test]
+fn long_replies_that_fill_their_share_stop_nobody_from_closing() {
+    run_with(1, SMALL, Allow::default(), async |root| {
+        let peer = Peer::join(&root, 0).await;
+        let file = root.create(root.place("file"), 0o666).await;
+        let mut opens = Vec::new();
+        for owner in 0..16 {
+            opens.push(peer.on(file, Open::current(format!("{owner}"), share::READ)).await.unwrap().stateid);
+        }
+        let (mut noise, anyone) = (vec![0; 800], StateId::ANONYMOUS);
+        fastrand::Rng::with_seed(1).fill(&mut noise);
+        let long =
+            ops![PutFh { file }, Write::stable(anyone, 0, noise), Read { stateid: anyone, offset: 0, count: 800 }];
+        let mut refused = 0;
+        for number in 1..9 {
+            let greedy = Peer::join(&root, number).await;
+            let slots = greedy.session.borrow().sequences.len() as u32;
+            for slot in 0..slots {
+                refused += usize::from(greedy.send(&greedy.prepare(slot, long)).await.status == Err(Status::Delay));
+            }
+        }
+        assert!(refused > 0);
+        for (slot, stateid) in (0..).zip(opens) {
+            let close =
+                peer.prepare(slot, ops![PutFh { file }, Close { seqid: 0, stateid }, GetAttr::of(&[3, 4, 52, 53])]);
+            peer.send(&close).await.status.unwrap();
+        }
+    });
+}

@@ -41,13 +41,13 @@ fn every_conflicting_call_of_either_version_waits_for_a_recall() {
             let test = |lock_type| LockTest { lock_type, offset: 0, length: 1, owner: StateOwner::named("o") };
             let call = async {
                 match case {
-                    0 => drop(root.ok(v3::Write::stable(file, 0, "x")).await),
-                    1 => drop(root.ok(set(file, |new| new.mode = Some(0))).await),
-                    2 => drop(root.ok(v3::Remove { place }).await),
-                    3 => drop(root.ok(v3::Rename { from: place, to: root.place("new") }).await),
-                    4 => drop(root.ok(v3::Rename { from: root.place(&other), to: place }).await),
-                    5 => drop(root.ok(v3::Link { file, place: root.place("link") }).await),
-                    6 => drop(root.ok(v3::Create { place, how: v3::CreateHow::Unchecked(empty) }).await),
+                    0 => _ = root.ok(v3::Write::stable(file, 0, "x")).await,
+                    1 => _ = root.ok(set(file, |new| new.mode = Some(0))).await,
+                    2 => _ = root.ok(v3::Remove { place }).await,
+                    3 => _ = root.ok(v3::Rename { from: place, to: root.place("new") }).await,
+                    4 => _ = root.ok(v3::Rename { from: root.place(&other), to: place }).await,
+                    5 => _ = root.ok(v3::Link { file, place: root.place("link") }).await,
+                    6 => _ = root.ok(v3::Create { place, how: v3::CreateHow::Unchecked(empty) }).await,
                     7 => four(ops![Open::current("o", share::WRITE)]).await,
                     8 => four(ops![Open { deny: share::READ, ..Open::current("o", share::READ) }]).await,
                     9 => four(ops![Write::stable(anyone, 0, "x")]).await,
@@ -62,8 +62,8 @@ fn every_conflicting_call_of_either_version_waits_for_a_recall() {
                     12 => four(ops![here.clone(), SaveFh {}, Rename { from: other, to: name }]).await,
                     13 => four(ops![SetXattr { how: XattrHow::Either, name, value: other }]).await,
                     14 => four(ops![test(LockType::Write)]).await,
-                    15 => drop(root.read(file, 0, 1).await),
-                    16 => drop(root.stat(file).await),
+                    15 => _ = root.read(file, 0, 1).await,
+                    16 => _ = root.stat(file).await,
                     17 => four(ops![Open::current("o", share::READ)]).await,
                     18 => four(ops![Read { stateid: anyone, offset: 0, count: 1 }]).await,
                     19 => four(ops![GetAttr::of(&[attribute::SIZE])]).await,
@@ -230,5 +230,25 @@ fn a_client_that_disagrees_about_callback_numbers_is_told_to_make_a_new_session(
         };
         assert_eq!(zip(root.error(v3::Write::stable(file, 0, "x")), confused).await.0, v3::Status::Jukebox);
         assert_eq!(holder.notices().await, Ok(notice::BACKCHANNEL_FAULT));
+    });
+}
+
+#[test]
+fn a_delegation_that_its_holder_does_not_know_of_leaves_nothing_to_free() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (file, _) = delegated(&holder, "file", share::READ).await;
+        let disowning = async {
+            let mut last = 0;
+            loop {
+                let mut reply = holder.overhear().await.answer(&mut last).0.to_vec();
+                for place in [24, reply.len() - 4] {
+                    reply[place..][..4].copy_from_slice(&u32::from(Status::BadStateId).to_be_bytes());
+                }
+                root.bench.forward(holder.user.address, &reply.into(), Duration::ZERO).await.unwrap();
+            }
+        };
+        future::or(async { while root.attempt(v3::Write::stable(file, 0, "x")).await.is_err() {} }, disowning).await;
+        assert_eq!((holder.notices().await, clients(&root).await[0].delegations), (Ok(0), 0));
     });
 }

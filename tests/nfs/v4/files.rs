@@ -181,6 +181,8 @@ fn ranges_are_allocated_punched_sought_and_copied() {
         assert_eq!((seek(0, 0).await, seek(5 * MIB, 1).await), (Ok((5 * MIB, false)), Ok((6 * MIB, true))));
         assert_eq!((seek(6 * MIB, 0).await, seek(0, 2).await), (Err(Status::NxIo), Err(Status::UnionNotSupp)));
         assert_eq!(peer.on(file, Allocate { stateid, offset: 0, length: 1 << 40 }).await, Err(Status::NoSpc));
+        let again = Allocate { stateid, offset: 5 * MIB, length: 1 };
+        assert_eq!(peer.run(ops![PutFh { file }, again.clone(), again]).await.status, Err(Status::TooManyOps));
 
         let mut done = 0;
         while done < 6 * MIB {
@@ -232,6 +234,8 @@ fn a_client_that_may_only_read_can_open_and_lock_but_not_change() {
         let open = reader.open(file, share::READ).await.stateid;
         reader.on(file, Lock::new(open, "reader", LockType::Read, 0, 1)).await.unwrap();
         assert_eq!(reader.on(file, Open::current("o", share::BOTH)).await, Err(Status::RoFs));
+        let denying = Open { deny: share::WRITE, ..Open::current("o", share::READ) };
+        assert_eq!(reader.on(file, denying).await, Err(Status::RoFs));
         assert_eq!(reader.on(file, Write::stable(ANYONE, 0, "x")).await, Err(Status::RoFs));
         assert_eq!(reader.on(file, Access { access: 0x3f }).await.unwrap().access, access::READ);
 

@@ -190,6 +190,11 @@ fn a_client_that_restarts_loses_its_state_once_it_has_a_session() {
             async |user: &User, boot| alone(user, ops![ExchangeId::new("peer 1", boot)]).await.get::<ExchangeId>();
         assert_eq!(introduce(&root, 1).await.unwrap().client, old.id);
         assert_eq!(introduce(&root.being(5, 5, &[]), 2).await, Err(Status::ClientIdInUse));
+        // Another host of the same name gets nowhere while this one is in touch.
+        assert_eq!(introduce(&root, 2).await, Err(Status::ClientIdInUse));
+        let pending = CreateSession::new(&introduce(&old.user, 2).await.unwrap(), 1, false);
+        assert_eq!(alone(&root, ops![pending]).await.status, Err(Status::ClientIdInUse));
+        root.bench.sleep(25).await;
         assert_ne!(introduce(&root, 2).await.unwrap().client, old.id);
         assert_eq!(old.notices().await, Ok(0));
 

@@ -147,7 +147,8 @@ fn locks_conflict_survive_a_restart_and_end_with_their_open() {
         let held = first.on(file, Lock::new(open, "first", LockType::Write, 10, u64::MAX)).await.unwrap();
         root.bench.cut_power_and_restart().await;
         let rival = |offset, length| Lock::new(reading, long_name.clone(), LockType::Read, offset, length);
-        let owner = StateOwner { client: first.id, ..StateOwner::named("first") };
+        // Without its client's id, which would let the rival act as that client.
+        let owner = StateOwner::named("first");
         let denied = LockDenied { offset: 10, length: u64::MAX, lock_type: LockType::Write, owner };
         assert_eq!(second.run(ops![PutFh { file }, rival(0, 11)]).await.denied, Some(denied));
         let below = second.on(file, rival(0, 10)).await.unwrap();
@@ -196,6 +197,10 @@ fn a_waiter_is_told_when_its_lock_is_free_also_by_a_new_primary_and_is_granted_n
                 root.bench.cut_power_and_restart().await;
             }
             holder.on(file, Unlock::new(held, 5, 5)).await.unwrap();
+            if restart {
+                waiter.overhear().await;
+                root.bench.cut_power_and_restart().await;
+            }
             let owner = StateOwner { client: waiter.id, ..StateOwner::named("waiter") };
             assert_eq!(waiter.callback().await, CallbackOperation::NotifyLock(CbNotifyLock { file, owner }));
         }
