@@ -114,7 +114,7 @@ impl Journal {
         self.volume.update(|block| block.stable = stable).await
     }
 
-    /// A reader of the batches after `sequence`, if the journal has that batch or it is the base.
+    /// A reader of the batches after `sequence`, if that is the base or the journal has it, and goes on having it.
     pub async fn read_after(&self, sequence: u64) -> Result<Option<JournalReader<'_>>, Error> {
         if let Some(mark) = self.log.mark(sequence) {
             return Ok(Some(self.reader_at(mark)));
@@ -124,7 +124,9 @@ impl Journal {
         }
         let mut reader = self.reader_at(self.mark_before(sequence).await?);
         while reader.position().sequence < sequence {
-            reader.next().await?;
+            if reader.next().await?.is_none() {
+                return Ok(None);
+            }
         }
         Ok(Some(reader))
     }

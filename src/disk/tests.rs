@@ -303,3 +303,23 @@ fn a_lone_box_stops_rather_than_redo_a_page_that_the_disk_will_not_read() {
         assert_eq!(get(&rig.boot().await.unwrap(), page).await, Ok(4));
     });
 }
+
+#[test]
+fn a_search_of_a_journal_ends_when_the_journal_is_discarded() {
+    simulate(1, SMALL, async |rig| {
+        let (host, device) = (rig.fate.process("witness").host(), rig.disk.open());
+        testing::format(&host, &*device, Kind::Witness, SMALL).await.unwrap();
+        let volume = Volume::open(host, device).await.unwrap();
+        let journal = Journal::recover(volume.clone()).await.unwrap();
+        for sequence in 1..20 {
+            let (position, previous) = (Position { sequence, ..Position::default() }, journal.log().head().checksum);
+            let header = batch::Header { position, previous, committed: sequence - 1, ..Default::default() };
+            journal.append(Rc::new(batch::Builder::default().finish(header))).await.unwrap();
+            journal.log().drain().await;
+        }
+        assert_eq!(journal.read_after(10).await.unwrap().unwrap().position().sequence, 10);
+        journal.close().await;
+        Journal::restart(volume, Position::default()).await.unwrap();
+        assert!(journal.read_after(10).await.unwrap().is_none());
+    });
+}
