@@ -29,9 +29,14 @@ median() {
 # table NAME TITLE COLUMN...: begins the table that `finish` puts in perf/results/NAME.md.
 table() {
   table_file=perf/results/$1.md
-  load_before=$(cut -d ' ' -f 1 /proc/loadavg)
+  ticks_before=$(ticks)
   printf '# %s\n' "$2" | tee "$scratch/table"
   columns "${@:3}"
+}
+
+# The processors' time so far, by kind, as JSON.
+ticks() {
+  head -n 1 /proc/stat | jq -Rc '[splits(" +")][1:9] | map(tonumber)'
 }
 
 columns() {
@@ -61,7 +66,8 @@ judged() {
 finish() {
   note
   note "Made by \`perf/${suite##*/}\` on $(nproc) cores of $(sed -n '/^model name/{s/.*: //p;q}' /proc/cpuinfo)," \
-    "Linux $(uname -r | cut -d - -f 1). Load average $load_before before, $(cut -d ' ' -f 1 /proc/loadavg) after."
+    "Linux $(uname -r | cut -d - -f 1). The hypervisor took" \
+    "$(calculate "[$(ticks), $ticks_before] | transpose | map(.[0] - .[1]) | .[7] / add * 100 | places(1)")% of their time."
   cp "$scratch/table" "$table_file"
   echo
 }
