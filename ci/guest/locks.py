@@ -135,7 +135,9 @@ class Mount:
             os.close(self.open("releasing"))
             os.close(line)
         else:
-            waiter.join()
+            # Without a callback it would wait for its next try, up to 30 s away.
+            waiter.join(10)
+            assert not waiter.is_alive(), "a waiter was not told that its lock is free"
             say("ok", f"{self.name}: got the lock that it had waited for all along, in {time.monotonic() - began:.1f} s")
         self.meet("done")
 

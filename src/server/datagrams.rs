@@ -42,6 +42,10 @@ pub(super) async fn serve(socket: Watched<UdpSocket>, entrance: Arc<Entrance>, m
 }
 
 async fn answer(monitor: &Monitor, entrance: &Entrance, call: Call) -> Option<Vec<u8>> {
+    // A datagram has no PROXY header, so a balancer's would pass for its own.
+    if monitor.cores.config.proxy_from.iter().any(|balancers| balancers.contains(&call.caller.ip())) {
+        return None;
+    }
     match entrance.front.route_datagram(call.caller, &call.record)? {
         Route::Reply(reply) => Some(reply.to_vec()),
         Route::ToBox(id) => match entrance.boxes.iter().find(|index| monitor.cores.box_id(**index) == Some(id)) {

@@ -30,7 +30,9 @@ pub enum Error {
     Bind { flag: &'static str, address: SocketAddr, cause: io::Error },
     #[error("--floating-address {address}: {cause}")]
     Floating { address: IpNet, cause: LinkError },
-    #[error("the guard of the floating address {0} has gone, and nothing else could move it. Start the server again")]
+    #[error(
+        "the guard of the floating address {0} has gone or hangs, and nothing else could move it. Start the server again"
+    )]
     Unguarded(IpNet),
     #[error("--portmap: {0}")]
     Portmap(String),

@@ -82,6 +82,8 @@ fn each_refusal_has_its_status() {
         }
         assert_eq!((one.lock(2 * taken, 1, true).await, group.locks().await.len() as u64), (Status::NoLocks, taken));
         assert!(taken > 300, "a listing of {taken} locks fits one page");
+        one.name = "alias".into();
+        assert_eq!(one.lock(2 * taken, 1, true).await, Status::NoLocks);
     });
 }
 

@@ -108,3 +108,52 @@ fn a_cancel_is_denied_only_if_the_lock_was_granted_at_once() {
         assert_eq!(one.cancel(0, 0, false).await, Status::Denied);
     });
 }
+
+#[test]
+fn taking_back_one_grant_leaves_the_owners_other_locks_whole() {
+    // Two threads wait for ranges that overlap, and the first has gone.
+    simulate(6, async |group| {
+        let [holder, owner] = Machine::many(group, [1, 2]).await;
+        assert_eq!(holder.lock(0, 0, true).await, Status::Granted);
+        assert_eq!([owner.ask(0, 10, true).await, owner.ask(5, 10, true).await], [Status::Blocked; 2]);
+        holder.unlock(0, 0).await;
+        owner.await_grant().await;
+        group.pause(100).await;
+        assert_eq!(group.table().await, ["2 held exclusive 5 14"]);
+    });
+    // The grant would weaken a lock that the owner still relies on.
+    simulate(7, async |group| {
+        let [holder, owner] = Machine::many(group, [1, 2]).await;
+        assert_eq!([holder.lock(10, 10, true).await, owner.lock(0, 10, true).await], [Status::Granted; 2]);
+        assert_eq!(owner.ask(0, 20, false).await, Status::Blocked);
+        owner.manager.manner.set(Manner::Unreachable);
+        holder.unlock(0, 0).await;
+        assert_eq!([holder.lock(0, 10, false).await, owner.ask(0, 20, false).await], [Status::Denied, Status::Granted]);
+    });
+    // Another thread changes part of the range before the waiter gives up.
+    simulate(8, async |group| {
+        let [holder, owner] = Machine::many(group, [1, 2]).await;
+        assert_eq!([holder.lock(0, 0, true).await, owner.ask(0, 100, true).await], [Status::Granted, Status::Blocked]);
+        owner.manager.manner.set(Manner::Unreachable);
+        holder.unlock(0, 0).await;
+        owner.unlock(50, 1).await;
+        assert_eq!([owner.lock(60, 1, false).await, owner.cancel(0, 100, true).await], [Status::Granted; 2]);
+        assert_eq!(group.table().await, ["2 held shared 60 60"]);
+    });
+}
+
+#[test]
+fn a_client_that_never_answers_holds_up_nobody_else() {
+    simulate(9, async |group| {
+        let [holder, mute, other] = Machine::many(group, [1, 2, 3]).await;
+        assert_eq!(holder.lock(0, 0, true).await, Status::Granted);
+        for offset in 0..80 {
+            assert_eq!(mute.ask(offset, 1, true).await, Status::Blocked);
+        }
+        assert_eq!(other.ask(100, 1, true).await, Status::Blocked);
+        mute.manager.manner.set(Manner::Mute);
+        holder.unlock(0, 0).await;
+        group.pause(1000).await;
+        assert!(other.is_granted());
+    });
+}

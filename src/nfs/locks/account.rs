@@ -80,9 +80,19 @@ pub(in crate::nfs) fn has_room(txn: &mut Txn<'_>, owner: &Owner) -> Result<bool,
     let quota = state::pages_total(txn) / 4;
     // What one call may add. A tree needs many pages to be deep, so this can be small where the quota is.
     let margin = (quota / 8).clamp(4, 4 * state::INSERT_PAGES_MAX);
-    Ok(owner.name.len() <= OWNER_NAME_MAX
-        && pages(txn)? + margin <= quota
-        && usage(txn, owner.client)?.is_none_or(|usage| usage.bytes < quota * PAGE_SIZE as u64 / 4))
+    if owner.name.len() > OWNER_NAME_MAX || pages(txn)? + margin > quota {
+        return Ok(false);
+    }
+    let (party, mut bytes) = (owner.client.party(), 0);
+    let full = state::tree(txn, SLOT)?.scan(txn, &records::client_key(party), |_, item| {
+        let usage = (item.key.first() == Some(&CLIENT)).then(|| Usage::decode(item)).transpose()?;
+        let Some(usage) = usage.filter(|usage| usage.client.party() == party) else {
+            return Ok::<_, Abort>(Break(false));
+        };
+        bytes += usage.bytes + item.value.len() as u64;
+        Ok(if bytes < quota * PAGE_SIZE as u64 / 4 { Continue(()) } else { Break(true) })
+    })?;
+    Ok(full != Break(true))
 }
 
 /// How much of the budget for protocol state the table has.

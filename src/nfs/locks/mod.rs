@@ -143,10 +143,10 @@ impl Table {
     }
 }
 
-type Span = (Range, Mode);
+pub(super) type Span = (Range, Mode);
 
 /// One owner's locks, in order, after `range` has been given `mode`, or none.
-fn overlay(held: &[Span], range: Range, mode: Option<Mode>) -> Vec<Span> {
+pub(super) fn overlay(held: &[Span], range: Range, mode: Option<Mode>) -> Vec<Span> {
     let below = held.iter().filter(|span| span.0.first < range.first);
     let above = held.iter().filter(|span| span.0.last > range.last);
     let mut spans: Vec<Span> = below
@@ -175,7 +175,7 @@ pub(super) fn obstacle(
     let (mut all, mut clients_own) = (0, 0);
     let conflict = claims_on(txn, class, file, |held| {
         all += 1;
-        clients_own += usize::from(held.owner.client() == owner.client());
+        clients_own += usize::from(held.owner.client().party() == owner.client().party());
         if held.owner != owner && conflicts(&held) { Break(held) } else { Continue(()) }
     })?;
     let crowded = all >= FILE_LOCKS_MAX || clients_own >= CLIENT_FILE_LOCKS_MAX;

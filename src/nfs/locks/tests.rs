@@ -148,7 +148,7 @@ fn no_client_fills_the_table_and_the_table_keeps_to_its_quarter() {
         simulate(1, Sizes::default(), async move |_, store| {
             let (table, mut taken) = (Table::default(), Vec::new());
             while taken.last() != Some(&0) {
-                let (client, mut count) = (Client::Nlm(taken.len() as u64), 0);
+                let (client, mut count) = (Client::V4(taken.len() as u64), 0);
                 loop {
                     let who = owner(client, format!("{count:name_length$}"));
                     match run(&store, |txn| table.lock(txn, InodeNo(count), &who, Range::WHOLE, Mode::Shared)).await {
@@ -163,11 +163,11 @@ fn no_client_fills_the_table_and_the_table_keeps_to_its_quarter() {
             assert!((total / 8..=total / 4).contains(&(total - free)), "{free} of {total} pages are free");
 
             // A full table still lets a lock be changed or given up, but not cut in two.
-            let who = owner(Client::Nlm(0), format!("{:name_length$}", 0));
+            let who = owner(Client::V4(0), format!("{:name_length$}", 0));
             assert_eq!(run(&store, |txn| table.unlock(txn, InodeNo(0), &who, byte(9))).await, Outcome::OverLimit);
             assert_eq!(run(&store, |txn| table.unlock(txn, InodeNo(0), &who, byte(0))).await, Outcome::Done);
             for client in 0..taken.len() as u64 {
-                release(&store, &table, Client::Nlm(client)).await;
+                release(&store, &table, Client::V4(client)).await;
             }
             expect_empty(&store).await;
         });

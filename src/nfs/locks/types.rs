@@ -9,6 +9,19 @@ pub enum Client {
     Nlm(u64),
 }
 
+impl Client {
+    /// The top bits of an NLM client's id, which depend on its address alone.
+    pub const ADDRESS_BITS: u64 = !0 << 40;
+
+    /// The first of the clients that share their limits. An NLM client names itself, so one address has just one share.
+    pub fn party(self) -> Client {
+        match self {
+            Client::Nlm(id) => Client::Nlm(id & Client::ADDRESS_BITS),
+            client => client,
+        }
+    }
+}
+
 /// A process or an open file on a client. Its locks never conflict with each other.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Owner {

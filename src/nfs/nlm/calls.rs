@@ -90,7 +90,7 @@ impl Scope<'_> {
     fn lock(&self, txn: &mut Txn<'_>, call: &messages::Lock) -> Result<Status, Stop> {
         let (table, (file, lock)) = (&self.server.locks, self.lock_named(txn, &call.region, call.exclusive)?);
         if self.host.has_rebooted(txn)? {
-            table.release_client(txn, self.host.client())?;
+            self.free(txn, self.host.client())?;
             return Err(Stop::Again);
         }
         if call.exclusive && !self.grant.writable {
@@ -139,10 +139,11 @@ impl Scope<'_> {
         if access > 3 || deny > 3 {
             return Err(Status::Failed.into());
         }
-        if access & WRITING != 0 && !self.grant.writable {
+        let is_exclusive = access & WRITING != 0 || deny & !WRITING != 0;
+        if is_exclusive && !self.grant.writable {
             return Err(Status::ReadOnly.into());
         }
-        self.clear_the_way(txn, file, access & WRITING != 0 || deny & !WRITING != 0)?;
+        self.clear_the_way(txn, file, is_exclusive)?;
         match locks::obstacle(txn, Class::Share, file.inode, owner.key(), |held| held.clashes_with_share(access, deny))?
         {
             Some(Obstacle::Conflict(_)) => return Err(Status::Denied.into()),
@@ -165,11 +166,20 @@ impl Scope<'_> {
         Ok(Status::Granted)
     }
 
+    fn free(&self, txn: &mut Txn<'_>, client: Client) -> Result<(), Abort> {
+        if self.server.locks.release_client(txn, client)? {
+            txn.end_change()?;
+            let name = self.host.name.escape_ascii();
+            tracing::info!("freeing the locks of '{name}' at {}, which has rebooted", self.host.address);
+        }
+        Ok(())
+    }
+
     fn free_former(&mut self, txn: &mut Txn<'_>) -> Result<Status, Stop> {
         self.cursor = match self.host.find_former(txn, self.cursor)? {
             Search::Done => return Ok(Status::Granted),
             Search::GoOn(id) => id,
-            Search::Found(id) => self.server.locks.release_client(txn, Client::Nlm(id)).map(|_| id)?,
+            Search::Found(id) => self.free(txn, Client::Nlm(id)).map(|()| id)?,
         };
         Err(Stop::Again)
     }

@@ -30,7 +30,7 @@ use super::waiters::{self, Offer, Stage, Waiter};
 use crate::disk::{Abort, Failure, Store, Txn};
 use crate::fs::InodeNo;
 use crate::io::{Instant, LocalFuture, Signal};
-use crate::nfs::locks::{Changed, Mode, OwnerKey};
+use crate::nfs::locks::{Changed, Claim, Client, Mode, OwnerKey};
 use crate::nfs::throttle::Throttle;
 use crate::nfs::{Server, Target};
 use crate::rpc::xdr::Xdr;
@@ -43,6 +43,7 @@ const ANSWER_TIME_MAX: Duration = Duration::from_secs(5);
 /// The rest before a client is tried again. It doubles with each failure to reach it, until that is given up.
 const REST: Duration = Duration::from_secs(2);
 const FAILURES_MAX: u8 = 6;
+const FOR_EVER: Instant = Instant(u64::MAX);
 
 pub(super) struct Grants {
     server: Rc<Server>,
@@ -66,8 +67,14 @@ enum Verdict {
 /// What one tenure knows of the waiters, by their keys.
 #[derive(Default)]
 struct Roster {
-    /// With its file, and until when it is left alone: for ever while it is being called.
-    resting: RefCell<BTreeMap<Vec<u8>, (InodeNo, Instant)>>,
+    resting: RefCell<BTreeMap<Vec<u8>, Rest>>,
+}
+
+struct Rest {
+    file: InodeNo,
+    party: Client,
+    /// For ever while it is being called.
+    until: Instant,
 }
 
 impl Grants {
@@ -107,7 +114,10 @@ impl Grants {
                     let offers = self.offers(store, &roster, file).await;
                     from = if offers.len() == OFFERS_MAX { Some(file) } else { file.0.checked_add(1).map(InodeNo) };
                     for offer in offers {
-                        roster.resting.borrow_mut().insert(offer.key.clone(), (file, Instant(u64::MAX)));
+                        roster.resting.borrow_mut().insert(
+                            offer.key.clone(),
+                            Rest { file, party: offer.waiter.lock.owner.client.party(), until: FOR_EVER },
+                        );
                         calls.borrow_mut().push(Box::pin(self.hand_over(store, &roster, offer)));
                     }
                 }
@@ -127,7 +137,7 @@ impl Grants {
 
     async fn offers(&self, store: &Store, roster: &Roster, file: InodeNo) -> Vec<Offer> {
         let offers = self.transact(store, |txn| {
-            let wanted = |key: &[u8]| !roster.resting.borrow().contains_key(key);
+            let wanted = |claim: &Claim| roster.admits(claim, store.host().now());
             waiters::offers(txn, &self.server.locks, file, OFFERS_MAX, wanted, |txn, waiter| {
                 self.server.clear_of_delegations(txn, waiter.file, waiter.lock.mode == Mode::Exclusive)
             })
@@ -157,7 +167,9 @@ impl Grants {
             let Some(mut waiter) = current(txn, &offer)? else { return Ok(false) };
             match (verdict, offer.fresh) {
                 (Verdict::Accepted, _) | (Verdict::Refused, false) => waiter.stage = Stage::Told,
-                (Verdict::Unanswered, _) | (Verdict::Unreachable, false) => return Ok(true),
+                (Verdict::Unanswered, _) | (Verdict::Unreachable, false) => {
+                    waiter.failures = waiter.failures.saturating_add(1)
+                }
                 (Verdict::Refused | Verdict::Unreachable, true) => {
                     waiter.withdraw(txn, table)?;
                     waiter.failures = waiter.failures.saturating_add(1);
@@ -166,11 +178,11 @@ impl Grants {
                     }
                 }
             }
-            waiter.store(txn).map(|()| waiter.stage == Stage::Waiting)
+            waiter.store(txn).map(|()| waiter.stage != Stage::Told)
         };
         let again = self.transact(store, settle).await.unwrap_or(true);
         let rest = if again { REST * (1 << offer.waiter.failures.min(FAILURES_MAX)) } else { Duration::ZERO };
-        roster.resting.borrow_mut().insert(offer.key, (offer.waiter.file.inode, store.host().now() + rest));
+        roster.resting.borrow_mut().entry(offer.key).and_modify(|resting| resting.until = store.host().now() + rest);
     }
 
     async fn tell(&self, store: &Store, offer: &Offer) -> Verdict {
@@ -237,16 +249,30 @@ fn current(txn: &mut Txn<'_>, offer: &Offer) -> Result<Option<Waiter>, Abort> {
 }
 
 impl Roster {
+    /// Whether the waiter may be called now. If its address has its share of the calls, it rests a moment.
+    fn admits(&self, claim: &Claim, now: Instant) -> bool {
+        let (mut resting, party) = (self.resting.borrow_mut(), claim.owner.client().party());
+        if resting.contains_key(&claim.key()) {
+            return false;
+        }
+        let busy = resting.values().filter(|rest| rest.until == FOR_EVER && rest.party == party).count() >= OFFERS_MAX;
+        if busy {
+            resting.insert(claim.key(), Rest { file: claim.file, party, until: now + REST / 10 });
+        }
+        !busy
+    }
+
     /// Waits until some waiters have rested enough, and gives their files. A call that has `ended` begins a rest.
     async fn rested(&self, host: &crate::io::Host, ended: &Signal) -> Changed {
         loop {
             let now = host.now();
-            let over = |_: &Vec<u8>, rest: &mut (InodeNo, Instant)| rest.1 <= now;
-            let files: BTreeSet<_> = self.resting.borrow_mut().extract_if(.., over).map(|(_, rest)| rest.0).collect();
+            let over = |_: &Vec<u8>, rest: &mut Rest| rest.until <= now;
+            let files: BTreeSet<_> =
+                self.resting.borrow_mut().extract_if(.., over).map(|(_, rest)| rest.file).collect();
             if !files.is_empty() {
                 return Changed::Files(files);
             }
-            let next = self.resting.borrow().values().map(|rest| rest.1).filter(|until| until.0 != u64::MAX).min();
+            let next = self.resting.borrow().values().map(|rest| rest.until).filter(|until| *until != FOR_EVER).min();
             match next {
                 Some(next) => or(host.sleep_until(next), ended.notified()).await,
                 None => ended.notified().await,

@@ -51,7 +51,8 @@ impl Host {
     }
 
     pub fn client(&self) -> Client {
-        Client::Nlm(xxh3_64(&self.label()[size_of::<u32>()..]))
+        let identity = &self.label()[size_of::<u32>()..];
+        Client::Nlm(xxh3_64(&identity[..16]) & Client::ADDRESS_BITS | xxh3_64(identity) & !Client::ADDRESS_BITS)
     }
 
     pub fn owner(&self, process: u32, handle: &[u8]) -> Owner {

@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use super::hosts::mode_of;
 use crate::disk::{Abort, Txn};
 use crate::fs::{FileId, InodeNo};
-use crate::nfs::locks::{self, Account, Claim, Class, Lock, Mode, Outcome, Range, Table};
+use crate::nfs::locks::{self, Account, Claim, Class, Lock, Outcome, Range, Span, Table};
 
 /// On one file. Each release on it compares them all with its locks.
 const WAITERS_MAX: usize = 1024;
@@ -24,7 +24,7 @@ pub(super) enum Stage {
     Waiting = 0,
     /// It has the lock, and must be told.
     Offered = 1,
-    /// It has the lock, and has been told.
+    /// It has the lock, and is not to be called again.
     Told = 2,
 }
 
@@ -65,7 +65,8 @@ pub(super) struct Waiter {
     pub failures: u8,
     /// When it began to wait, on the wall clock. This orders waiters, and tells one from the next in its place.
     pub since: u64,
-    former: Vec<Former>,
+    /// What its owner would have within the range, had the lock not been taken for it.
+    former: Vec<Span>,
 }
 
 impl Waiter {
@@ -93,7 +94,10 @@ impl Waiter {
             by_message: note.by_message != 0,
             failures: note.failures,
             since: note.since.get(),
-            former: former.to_vec(),
+            former: former
+                .iter()
+                .map(|one| (Range { first: one.first.get(), last: one.last.get() }, mode_of(one.exclusive != 0)))
+                .collect(),
         })
     }
 
@@ -114,10 +118,11 @@ impl Waiter {
         if Waiter::find(txn, &self.lock)?.is_some_and(|known| known.stage == Stage::Waiting) {
             return Ok(true);
         }
-        let mut others = 0;
-        let crowded = locks::claims_on(txn, Class::Waiter, self.file.inode, |_| {
+        let (mut others, mut own) = (0, 0);
+        let crowded = locks::claims_on(txn, Class::Waiter, self.file.inode, |other| {
             others += 1;
-            if others < WAITERS_MAX { Continue(()) } else { Break(()) }
+            own += usize::from(other.owner.client().party() == self.lock.owner.client.party());
+            if others < WAITERS_MAX && own < WAITERS_MAX / 4 { Continue(()) } else { Break(()) }
         })?;
         if crowded.is_some() || !locks::has_room(txn, &self.lock.owner)? {
             return Ok(false);
@@ -133,9 +138,15 @@ impl Waiter {
             generation: self.file.generation.into(),
             since: self.since.into(),
         };
+        let encode = |&(range, mode): &Span| Former {
+            first: range.first.into(),
+            last: range.last.into(),
+            exclusive: mode as u8,
+        };
+        let former: Vec<Former> = self.former.iter().map(encode).collect();
         let Lock { file, ref owner, range, mode } = self.lock;
         let mut account = Account::open(txn, file, owner.key())?;
-        account.put(txn, Class::Waiter, range, mode, &[note.as_bytes(), self.former.as_bytes()].concat())?;
+        account.put(txn, Class::Waiter, range, mode, &[note.as_bytes(), former.as_bytes()].concat())?;
         account.close(txn, &owner.name)
     }
 
@@ -145,17 +156,28 @@ impl Waiter {
         account.close(txn, &[])
     }
 
-    /// Takes the lock for it, if it can be had.
+    fn within(&self, range: Range) -> Range {
+        Range { first: range.first.max(self.lock.range.first), last: range.last.min(self.lock.range.last) }
+    }
+
+    /// What its owner has within the range.
+    fn held(&self, txn: &mut Txn<'_>) -> Result<Vec<Span>, Abort> {
+        let mut held = locks::claims_of(txn, Class::Lock, self.lock.file, self.lock.owner.key())?;
+        held.retain(|held| held.range.overlaps(self.lock.range));
+        Ok(held.iter().map(|held| (self.within(held.range), held.mode)).collect())
+    }
+
+    /// Takes the lock for it, if it can be had and could be given back. A weaker lock could not, since a rival may
+    /// get in meanwhile, and nor could one that overlaps another grant. Such a waiter must ask again.
     fn offer(&mut self, txn: &mut Txn<'_>, table: &Table) -> Result<bool, Abort> {
+        self.former = self.held(txn)?;
         let Lock { file, ref owner, range, mode } = self.lock;
-        let held = locks::claims_of(txn, Class::Lock, file, owner.key())?;
-        let former = held.iter().filter(|held| held.range.overlaps(range)).map(|held| Former {
-            first: held.range.first.max(range.first).into(),
-            last: held.range.last.min(range.last).into(),
-            exclusive: (held.mode == Mode::Exclusive).into(),
-        });
-        self.former = former.collect();
-        if self.former.len() > FORMER_MAX || table.lock(txn, file, owner, range, mode)? != Outcome::Done {
+        let is_entangled = |other: &Waiter| other.stage != Stage::Waiting && other.lock.range.overlaps(range);
+        if self.former.len() > FORMER_MAX
+            || self.former.iter().any(|former| former.1 > mode)
+            || Waiter::all_of(txn, &self.lock)?.iter().any(is_entangled)
+            || table.lock(txn, file, owner, range, mode)? != Outcome::Done
+        {
             return Ok(false);
         }
         self.stage = Stage::Offered;
@@ -170,12 +192,11 @@ impl Waiter {
         // Each part is changed on its own, so that one which is over a limit stays locked rather than be lost.
         let Lock { file, ref owner, range, .. } = self.lock;
         let mut next = Some(range.first);
-        for former in std::mem::take(&mut self.former) {
-            let part = Range { first: former.first.get(), last: former.last.get() };
+        for (part, mode) in std::mem::take(&mut self.former) {
             if let Some(first) = next.filter(|first| *first < part.first) {
                 let _ = table.unlock(txn, file, owner, Range { first, last: part.first - 1 })?;
             }
-            let _ = table.lock(txn, file, owner, part, mode_of(former.exclusive != 0))?;
+            let _ = table.lock(txn, file, owner, part, mode)?;
             next = part.last.checked_add(1);
         }
         if let Some(first) = next.filter(|first| *first <= range.last) {
@@ -185,11 +206,17 @@ impl Waiter {
     }
 }
 
-/// The owner has itself locked (`granted`) or unlocked these bytes, so no grant of them can be taken back any more.
+/// The owner has itself locked (`granted`) or unlocked these bytes, so taking back a grant must leave them as they are.
+/// Nor can that grant be announced any more, as it may no longer be whole.
 pub(super) fn supersede(txn: &mut Txn<'_>, lock: &Lock, granted: bool) -> Result<(), Abort> {
-    for waiter in Waiter::all_of(txn, lock)? {
-        if waiter.stage != Stage::Waiting && waiter.lock.range.overlaps(lock.range) || granted && waiter.lock == *lock {
+    for mut waiter in Waiter::all_of(txn, lock)? {
+        if granted && waiter.lock == *lock {
             waiter.remove(txn)?;
+        } else if waiter.stage != Stage::Waiting && waiter.lock.range.overlaps(lock.range) {
+            waiter.former = locks::overlay(&waiter.former, waiter.within(lock.range), granted.then_some(lock.mode));
+            waiter.stage = Stage::Told;
+            let is_spent = waiter.former.len() > FORMER_MAX || waiter.former == waiter.held(txn)?;
+            if is_spent { waiter.remove(txn)? } else { waiter.store(txn)? }
         }
     }
     Ok(())
@@ -204,13 +231,13 @@ pub(super) struct Offer {
     pub fresh: bool,
 }
 
-/// Up to `most` offers on the file, oldest waiter first, passing over those whose keys are not `wanted`.
+/// Up to `most` offers on the file, oldest waiter first, passing over those that are not `wanted`.
 pub(super) fn offers(
     txn: &mut Txn<'_>,
     table: &Table,
     file: InodeNo,
     most: usize,
-    wanted: impl Fn(&[u8]) -> bool,
+    wanted: impl Fn(&Claim) -> bool,
     mut may_lock: impl FnMut(&mut Txn<'_>, &Waiter) -> Result<bool, Abort>,
 ) -> Result<Vec<Offer>, Abort> {
     let all_on = |txn: &mut Txn<'_>, class| {
@@ -222,7 +249,7 @@ pub(super) fn offers(
         locks::claims_on::<()>(txn, class, file, keep).map(|_| claims)
     };
     let mut waiting = all_on(txn, Class::Waiter)?;
-    waiting.retain(|claim| wanted(&claim.key()));
+    waiting.retain(wanted);
     waiting.sort_by_key(|claim| Note::ref_from_prefix(&claim.note).map_or(0, |(note, _)| note.since.get()));
     let (mut offers, mut held) = (Vec::new(), if waiting.is_empty() { Vec::new() } else { all_on(txn, Class::Lock)? });
     for claim in waiting {

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::SendFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use socket2::Socket;
 
@@ -105,7 +106,10 @@ impl Guard {
 
     fn obey(&mut self, order: Order, descriptor: Option<OwnedFd>) {
         match order {
-            Order::Hold(until) => self.until = until,
+            Order::Hold(until) => {
+                self.until = until;
+                let _server_is_frozen = rustix::net::send(io::stdin(), &[1], SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+            }
             Order::Tickle(connections) => {
                 self.tickles.extend(connections);
                 self.begin_rounds();

@@ -18,6 +18,7 @@ use std::net::{IpAddr, Shutdown, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -27,6 +28,7 @@ use socket2::{Domain, Socket, Type};
 use tracing::level_filters::LevelFilter;
 
 use super::Error;
+use crate::io::Instant;
 use crate::io::link::Link;
 use crate::io::uring::{Core, Mailbox, Watched};
 use orders::{Connection, Order, Setup};
@@ -34,6 +36,7 @@ pub(super) use tenure::Keeper;
 
 /// A guard that takes no order for this long counts as gone.
 const ORDER_TIME_MAX: Duration = Duration::from_secs(2);
+const SILENCES_MAX: u32 = 8;
 
 /// One box's floating addresses, and the way to their guard.
 pub struct Float {
@@ -41,6 +44,7 @@ pub struct Float {
     lease: Duration,
     guard: Mutex<Child>,
     orders: Socket,
+    unanswered: AtomicBool,
     roll: Mutex<Roll>,
     /// Rung when the roll changes.
     bell: Mailbox<()>,
@@ -70,7 +74,15 @@ impl Float {
             command.arg0(guard::NAME).arg(serde_json::to_string(&setup)?).process_group(0);
             command.env("ECHO_LOG_LEVEL", LevelFilter::current().to_string());
             let guard = command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).spawn()?.into();
-            Ok(Arc::new(Float { addresses, lease, guard, orders, roll: Mutex::default(), bell: Mailbox::new(1)? }))
+            Ok(Arc::new(Float {
+                addresses,
+                lease,
+                guard,
+                orders,
+                unanswered: false.into(),
+                roll: Mutex::default(),
+                bell: Mailbox::new(1)?,
+            }))
         };
         start().map_err(|cause| Error::Resources("start the guard of a floating address", cause))
     }
@@ -122,12 +134,30 @@ impl Float {
         self.order(&Order::Leave, None);
     }
 
-    /// Resolves if the guard goes, once the addresses have been given up in its stead.
+    /// The guard answers this.
+    fn hold(&self, until: Instant) {
+        self.unanswered.store(true, Ordering::Relaxed);
+        self.order(&Order::Hold(until), None);
+    }
+
+    /// Resolves if the guard goes or falls silent, once the addresses have been given up in its stead.
     pub(super) async fn unguarded(&self, core: &Core) -> Error {
-        let orders = Watched::for_reading(core, self.orders.as_fd());
+        let (host, orders, mut silences) = (core.host(), Watched::for_reading(core, self.orders.as_fd()), 0);
         let read =
             |orders: &BorrowedFd<'_>| Ok::<_, io::Error>(rustix::net::recv(orders, &mut [0], RecvFlags::DONTWAIT)?.0);
-        let _end = poll_fn(|context| orders.poll_read_with(context, read)).await;
+        // Counted in parts, so that a pause of this process is not held against the guard.
+        while silences < SILENCES_MAX {
+            let was_asked = self.unanswered.load(Ordering::Relaxed);
+            let answer = poll_fn(|context| orders.poll_read_with(context, read));
+            match host.timeout(ORDER_TIME_MAX / SILENCES_MAX, answer).await {
+                None => silences += u32::from(was_asked),
+                Some(Ok(1..)) => {
+                    silences = 0;
+                    self.unanswered.store(false, Ordering::Relaxed);
+                }
+                Some(_) => break,
+            }
+        }
         let _dead_already = self.guard.lock().expect("nothing panics under this lock").kill();
         for &address in &self.addresses {
             // If this fails, the address's lifetime ends it.

@@ -79,7 +79,7 @@ impl Keeper {
             let renew = async {
                 loop {
                     until.set(store.lease().unwrap_or_default());
-                    self.float.order(&Order::Hold(until.get()), None);
+                    self.float.hold(until.get());
                     host.sleep(self.float.lease / RENEWALS_PER_LEASE).await;
                 }
             };
