@@ -1,7 +1,7 @@
 //! The flags, checked against each other. Nothing is made or bound until all of this has passed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::flags::{BoxFlag, Flags, FloatingFlag, PeerFlag};
+use super::flags::{BoxFlag, Flags, PeerFlag};
 use super::floating::Float;
 use super::{Error, agent, key};
 use crate::disk::{Format, Kind};
@@ -76,6 +76,12 @@ macro_rules! require {
         }
     };
 }
+
+// After the macro, which it uses.
+mod addresses;
+
+pub use addresses::covers;
+use addresses::{floating, listen};
 
 impl Config {
     pub fn new(flags: Flags) -> Result<Config, Error> {
@@ -275,63 +281,6 @@ fn min_copies(flags: &Flags) -> Result<usize, Error> {
         "--min-copies {wanted} needs at least that many --member flags. Lower it, or add copies"
     );
     Ok(wanted)
-}
-
-/// Each box's floating addresses.
-fn floating(flags: &Flags) -> Result<Vec<Vec<IpNet>>, Error> {
-    if let Some(address) = first_repeat(flags.floating.iter().map(|flag| flag.address.addr())) {
-        return Err(Error::Flags(format!("--floating-address {address} is given twice. Give each box its own")));
-    }
-    let mut floating = vec![Vec::new(); flags.boxes.len()];
-    for FloatingFlag { only_box, address } in &flags.floating {
-        require!(
-            only_box.is_some() || flags.boxes.len() == 1,
-            "each box has its own primary, so say whose address {address} is: --floating-address BOX={address}"
-        );
-        let name = only_box.as_ref().unwrap_or(&flags.boxes[0].name);
-        let index = flags.boxes.iter().position(|flag| flag.name == *name);
-        require!(index.is_some(), "--floating-address names the box {name}, which no --box does. Check the spelling");
-        let is_members = flags.members.iter().chain(&flags.witnesses).any(|peer| peer.address.ip() == address.addr());
-        require!(!is_members, "the floating address {address} is a member's own. Choose one that no host has");
-        floating[index.unwrap_or_default()].push(*address);
-    }
-    Ok(floating)
-}
-
-/// Whether a socket bound to `wide` gets what is sent to the address of `narrow`, ports apart.
-pub fn covers(wide: IpAddr, narrow: IpAddr) -> bool {
-    wide == narrow || (wide.is_unspecified() && (wide.is_ipv6() || narrow.is_ipv4()))
-}
-
-/// A floating address is listened on at each of its box's ports.
-fn listen(flags: &Flags, floating: &[Vec<IpNet>]) -> Result<Vec<Listen>, Error> {
-    let mut listeners: Vec<Listen> = Vec::new();
-    for flag in &flags.listen {
-        let wanted = |index: &usize| flag.only_box.as_ref().is_none_or(|name| *name == flags.boxes[*index].name);
-        let boxes: Vec<usize> = (0..flags.boxes.len()).filter(wanted).collect();
-        let name = flag.only_box.as_deref().unwrap_or_default();
-        require!(!boxes.is_empty(), "--listen names the box {name}, which no --box does. Check the spelling");
-        match listeners.iter_mut().find(|other| other.address == flag.address && flag.address.port() != 0) {
-            Some(shared) => {
-                shared.boxes = BTreeSet::from_iter(shared.boxes.drain(..).chain(boxes)).into_iter().collect()
-            }
-            None => listeners.push(Listen { address: flag.address, boxes }),
-        }
-    }
-    for (index, flag) in flags.boxes.iter().enumerate() {
-        let served = listeners.iter().any(|listener| listener.boxes.contains(&index));
-        require!(served, "no --listen serves the box {0}. Add --listen {0}=ADDR:PORT", flag.name);
-        let serving = listeners.iter().filter(|listener| listener.boxes.contains(&index));
-        let ports: BTreeSet<u16> = serving.map(|listener| listener.address.port()).collect();
-        for (port, address) in
-            ports.into_iter().flat_map(|port| floating[index].iter().map(move |net| (port, net.addr())))
-        {
-            if !listeners.iter().any(|other| other.address.port() == port && covers(other.address.ip(), address)) {
-                listeners.push(Listen { address: SocketAddr::new(address, port), boxes: vec![index] });
-            }
-        }
-    }
-    Ok(listeners)
 }
 
 /// `excess` is the memory for clients that so many cores need beyond their allowance. The cache gives it up.
