@@ -30,7 +30,7 @@ def in_thread(work):
     def run():
         try:
             work()
-        except BaseException:
+        except BaseException:  # noqa: BLE001
             die()
 
     thread = threading.Thread(target=run, daemon=True)
@@ -65,7 +65,11 @@ class Mount:
     def probe(self):
         """Keeps a write and a lock call in flight, which under NFSv3 have a connection each."""
         file = self.open(f"probe-{ME}", os.O_SYNC)
-        calls = [lambda: os.pwrite(file, b"probe", 0), lambda: fcntl.lockf(file, AT_ONCE), lambda: fcntl.lockf(file, fcntl.LOCK_UN)]
+        calls = [
+            lambda: os.pwrite(file, b"probe", 0),
+            lambda: fcntl.lockf(file, AT_ONCE),
+            lambda: fcntl.lockf(file, fcntl.LOCK_UN),
+        ]
         while not self.finished:
             began = time.monotonic()
             for call in calls:
@@ -80,7 +84,11 @@ class Mount:
         assert os.path.exists(f"{self.directory}/releasing"), "a waiter was granted a held lock"
 
     def work(self):
-        whole, rivals_whole, ranges = self.open(f"flock-{ME}"), self.open(f"flock-{RIVAL}"), self.open("ranges", os.O_SYNC)
+        whole, rivals_whole, ranges = (
+            self.open(f"flock-{ME}"),
+            self.open(f"flock-{RIVAL}"),
+            self.open("ranges", os.O_SYNC),
+        )
         fcntl.flock(whole, AT_ONCE)
         fcntl.lockf(ranges, AT_ONCE, 10, 10 * ME)
         fcntl.lockf(self.open(f"alone-{ME}"), AT_ONCE)
@@ -105,7 +113,7 @@ class Mount:
             while not os.path.exists(f"{self.root}/{other}/ready-{RIVAL}"):
                 time.sleep(0.1)
             foreign = os.open(f"{self.root}/{other}/alone-{RIVAL}", os.O_RDWR)
-            assert refused(lambda: fcntl.lockf(foreign, AT_ONCE)), f"granted a lock that is held over {other}"
+            assert refused(lambda file=foreign: fcntl.lockf(file, AT_ONCE)), f"granted a lock that is held over {other}"
             os.close(foreign)
 
         probe, rows = in_thread(self.probe), 0
@@ -125,10 +133,14 @@ class Mount:
         self.meet("finished")
 
         assert database.execute("pragma integrity_check").fetchall() == [("ok",)]
-        counts = database.execute("select count(*), count(distinct number) from rows where client = ?", (ME,)).fetchone()
+        counts = database.execute(
+            "select count(*), count(distinct number) from rows where client = ?", (ME,)
+        ).fetchone()
         assert counts == (rows, rows), (counts, rows)
         assert not unlinked or os.fstat(unlinked).st_nlink == 0
-        say("ok", f"{self.name}: kept its locks{' and an unlinked file' if unlinked else ''}; its {rows} rows are whole")
+        say(
+            "ok", f"{self.name}: kept its locks{' and an unlinked file' if unlinked else ''}; its {rows} rows are whole"
+        )
         self.meet("checked")
         began = time.monotonic()
         if ME == 1:
@@ -138,7 +150,9 @@ class Mount:
             # Without a callback it would wait for its next try, up to 30 s away.
             waiter.join(10)
             assert not waiter.is_alive(), "a waiter was not told that its lock is free"
-            say("ok", f"{self.name}: got the lock that it had waited for all along, in {time.monotonic() - began:.1f} s")
+            say(
+                "ok", f"{self.name}: got the lock that it had waited for all along, in {time.monotonic() - began:.1f} s"
+            )
         self.meet("done")
 
 
@@ -148,7 +162,7 @@ def main():
         if (child := os.fork()) == 0:
             try:
                 Mount(name).work()
-            except BaseException:
+            except BaseException:  # noqa: BLE001
                 die()
             os.kill(os.getpid(), signal.SIGSTOP)
         children.append(child)
