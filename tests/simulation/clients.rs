@@ -59,6 +59,7 @@ impl Mount {
         let (Some(replica), Some(process)) = (node.replica(), node.process.borrow().clone()) else { return };
         let (fate, sent) = (self.cluster.fate.clone(), self.cluster.fate.now());
         let (caller, record, replies) = (self.address, record.clone(), replies.clone());
+        let was_lost = self.cluster.watch_for_loss();
         process.host().detach(async move {
             let Ok(reply) = replica.call(Call { caller, record, age: fate.now() - sent }).await else { return };
             let reply = Bytes::from(reply.to_vec());
@@ -71,7 +72,7 @@ impl Mount {
                 return tracing::info!("a call was told to wait for a recall");
             }
             let first = replies.first.borrow_mut().get_or_insert(reply.clone()).clone();
-            assert!(!change || first == reply, "a change that was sent again got a different answer");
+            assert!(!change || first == reply || was_lost(), "a change that was sent again got a different answer");
             replies.arrived.notify();
         });
     }

@@ -83,6 +83,8 @@ pub struct Cluster {
     pub nodes: Vec<Rc<Node>>,
     /// Each is shown every callback that reaches a member.
     pub listeners: Rc<RefCell<Vec<Listener>>>,
+    /// How often an operator has accepted a loss.
+    pub losses: Rc<Cell<u32>>,
 }
 
 /// Takes the member's index, the address that the callback is for, and its record.
@@ -106,7 +108,7 @@ impl Cluster {
         };
         let nodes = copies.chain(witnesses).zip(1..).map(node).collect();
         let (network, listeners) = (Network::new(fate), Rc::default());
-        let cluster = Rc::new(Cluster { fate: fate.clone(), network, shape, nodes, listeners });
+        let cluster = Rc::new(Cluster { fate: fate.clone(), network, shape, nodes, listeners, losses: Rc::default() });
         for node in &cluster.nodes {
             cluster.wipe(node).await;
         }
@@ -119,6 +121,12 @@ impl Cluster {
         cluster.heal();
         cluster.await_health().await;
         cluster
+    }
+
+    /// Gives a test of whether a loss has been accepted since. A call from before it may rightly run a second time.
+    pub fn watch_for_loss(&self) -> impl Fn() -> bool + use<> {
+        let (losses, before) = (self.losses.clone(), self.losses.get());
+        move || losses.get() != before
     }
 
     pub fn copies(&self) -> &[Rc<Node>] {

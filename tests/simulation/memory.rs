@@ -36,6 +36,7 @@ pub async fn go_on_after_loss(cluster: &Rc<Cluster>) {
     cluster.wait_until("all to ask again", || cluster.nodes.iter().all(|node| asks_for_operator(node))).await;
     let first = cluster.fate.roll(|random| random.usize(..cluster.nodes.len()));
     let mut members = cluster.nodes.iter().cycle().skip(first).take(cluster.nodes.len());
+    cluster.losses.update(|count| count + 1);
     assert!(members.any(|node| node.replica().unwrap().accept_loss().is_ok()));
     cluster.await_health().await;
     cluster.scrub().await;

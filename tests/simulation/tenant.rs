@@ -101,7 +101,11 @@ impl Tenant {
 
     fn send(&self, call: &Call, is_change: bool, replies: &Rc<Replies>) {
         let (sent, replies, damage_possible) = (call.clone(), replies.clone(), self.damage_possible.clone());
+        let was_lost = self.cluster.watch_for_loss();
         self.transmit(&call.record, move |reply| {
+            if was_lost() {
+                return;
+            }
             let results = sent.reply(&reply).unwrap();
             let mut first = replies.first.borrow_mut();
             match (&*first, results.status) {
