@@ -193,7 +193,7 @@ impl Server {
 
     async fn all_boxes_failed(&self) -> Error {
         let Monitor { cores, promises, .. } = &*self.monitor;
-        let failures = cores.ask_each_box(promises, |index, reply| Request::Failure { index, reply });
+        let failures = cores.on_each_box(promises, async |replica| replica.failed().await);
         let mut reasons = Vec::new();
         for (index, failure) in failures.into_iter().enumerate() {
             reasons.push(cores.config.box_error(index, failure.await.expect("cores run until the process ends")));
@@ -230,7 +230,7 @@ impl Server {
         let patience = if self.floats().next().is_some() { UNADDRESSED_TIME_MAX } else { STOP_TIME_MAX };
         host.timeout(patience, closed).await;
         let open = (0..cores.config.boxes.len()).filter(|index| started.contains(&cores.config.core_of(*index)));
-        let stop = |index| cores.ask(promises, cores.config.core_of(index), move |done| Request::Stop { index, done });
+        let stop = |index| cores.on_box(promises, index, async |replica| replica.stop().await);
         for stopping in open.map(stop).collect::<Vec<_>>() {
             stopping.await;
         }

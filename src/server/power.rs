@@ -1,12 +1,13 @@
 //! The two sides of a power failure under `--commit memory`: the warning before it, and the decision after it.
 
 use super::status::{Monitor, Phase};
-use super::worker::Request;
 
 impl Monitor {
     /// Makes every box commit to disk until the server is restarted.
     pub(super) async fn prepare_for_power_loss(&self) {
-        let flushes = self.cores.ask_each_box(&self.promises, |index, done| Request::CommitToDisk { index, done });
+        let flushes = self.cores.on_each_box(&self.promises, async |replica| {
+            replica.commit_to_disk().await.map_err(|error| error.to_string())
+        });
         for (index, flush) in flushes.into_iter().enumerate() {
             let name = self.cores.config.box_name(index);
             match flush.await.expect("cores run until the process ends") {
@@ -27,8 +28,7 @@ impl Monitor {
         let (mut accepted, mut refusals) = (Vec::new(), Vec::new());
         for index in config.boxes_named(only)? {
             let name = config.box_name(index);
-            let asked =
-                self.cores.ask(&self.promises, config.core_of(index), |reply| Request::AcceptLoss { index, reply });
+            let asked = self.cores.on_box(&self.promises, index, async |replica| replica.accept_loss());
             match asked.await.unwrap_or_else(|| Err("its core does not answer".into())) {
                 Ok(()) => accepted.push(name),
                 Err(reason) => refusals.push(format!("box {name}: {reason}")),

@@ -9,7 +9,6 @@ use std::rc::Rc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::status::{Monitor, Phase};
-use super::worker::Request;
 use crate::disk::Kind;
 use crate::replica::Status;
 
@@ -52,14 +51,18 @@ impl Monitor {
         Ok(started)
     }
 
+    /// Gives the status from just before, or `None` if this member has no whole copy.
     async fn start_scrub(&self, index: usize) -> Option<Status> {
-        let core = self.cores.config.core_of(index);
-        self.cores.ask(&self.promises, core, |started| Request::Scrub { index, started }).await
+        let rate = self.cores.config.scrub_rate;
+        let started = self.cores.on_box(&self.promises, index, async move |replica| {
+            let before = replica.status();
+            replica.scrub(rate).then_some(before)
+        });
+        started.await.flatten()
     }
 
     async fn box_status(&self, index: usize) -> Option<Status> {
-        let core = self.cores.config.core_of(index);
-        self.cores.ask(&self.promises, core, |reply| Request::Status { index, reply }).await
+        self.cores.on_box(&self.promises, index, async |replica| replica.status()).await
     }
 
     /// `None` unless it reached the end. A box that is not in service has better uses for its disk.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::door::Seats;
 use super::promise::Promises;
-use super::worker::{Cores, Request};
+use super::worker::Cores;
 use crate::io::Host;
 use crate::replica;
 
@@ -49,7 +49,7 @@ impl Monitor {
             return Err("the server is still opening its boxes".into());
         }
         let config = &self.cores.config;
-        let answers = self.cores.ask_each_box(&self.promises, |index, reply| Request::Status { index, reply });
+        let answers = self.cores.on_each_box(&self.promises, async |replica| replica.status());
         let mut boxes = Vec::new();
         for (index, answer) in answers.into_iter().enumerate() {
             let status = self.host.timeout(ANSWER_TIME_MAX, answer).await.flatten();

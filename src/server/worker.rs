@@ -18,9 +18,9 @@ use super::door::Seat;
 use super::promise::{Answer, Promise, Promises};
 use super::{Error, boxes};
 use crate::io::uring::{self, Core, Mailbox, Port, Socket};
-use crate::io::{Host, Instant, Payload};
+use crate::io::{Host, Instant, LocalFuture, Payload};
 use crate::nfs;
-use crate::replica::{Call, Replica, Reset, Status};
+use crate::replica::{Call, Replica, Reset};
 
 /// More than all the connections and all the calls that other cores can have in flight.
 const REQUESTS_MAX: usize = 1 << 16;
@@ -48,36 +48,13 @@ pub(super) enum Request {
         client: SocketAddr,
         record: Bytes,
     },
-    Status {
+    /// Work for a box's replica, which cannot leave its core.
+    Run {
         index: usize,
-        reply: Promise<Status>,
-    },
-    /// Kept with the status from just before. Broken if this member has no whole copy.
-    Scrub {
-        index: usize,
-        started: Promise<Status>,
-    },
-    /// Kept once the box has nothing that is only in memory, and never will again.
-    CommitToDisk {
-        index: usize,
-        done: Promise<Result<(), String>>,
-    },
-    AcceptLoss {
-        index: usize,
-        reply: Promise<Result<(), String>>,
-    },
-    /// Kept, with the reason, if the box fails for good.
-    Failure {
-        index: usize,
-        reply: Promise<String>,
+        work: Box<dyn FnOnce(Rc<Replica>) -> LocalFuture<'static, ()> + Send>,
     },
     /// Finish with the clients. The boxes go on serving other cores and members.
     Close(Promise<()>),
-    /// Hand the box over, and stop it.
-    Stop {
-        index: usize,
-        done: Promise<()>,
-    },
 }
 
 /// What all of a server's threads share.
@@ -134,14 +111,26 @@ impl Cores {
         answer
     }
 
-    /// Sends every box a request at once, and gives their answers in order.
-    pub(super) fn ask_each_box<T>(
+    /// Starts `work` on the box's core at once. It runs to its end even if the answer is dropped.
+    pub(super) fn on_box<T: Send + 'static>(
         &self,
         promises: &Promises,
-        request: fn(usize, Promise<T>) -> Request,
+        index: usize,
+        work: impl AsyncFnOnce(Rc<Replica>) -> T + Send + 'static,
+    ) -> Answer<T> {
+        self.ask(promises, self.config.core_of(index), |reply| Request::Run {
+            index,
+            work: Box::new(|replica| Box::pin(reply.keep_after(work(replica)))),
+        })
+    }
+
+    /// Starts `work` on every box at once, and gives their answers in order.
+    pub(super) fn on_each_box<T: Send + 'static>(
+        &self,
+        promises: &Promises,
+        work: impl AsyncFnOnce(Rc<Replica>) -> T + Copy + Send + 'static,
     ) -> Vec<Answer<T>> {
-        let ask = |index| self.ask(promises, self.config.core_of(index), move |promise| request(index, promise));
-        (0..self.config.boxes.len()).map(ask).collect()
+        (0..self.config.boxes.len()).map(|index| self.on_box(promises, index, work)).collect()
     }
 
     /// Starts a core's thread, which keeps `started` once its boxes are open or one cannot be.
@@ -251,36 +240,15 @@ impl Worker {
     }
 
     fn handle(&self, request: Request) {
-        let Reach { host, cores, replicas, .. } = self.agent.boxes();
+        let Reach { host, replicas, .. } = self.agent.boxes();
         match request {
             Request::Serve(visitor) => host.detach(self.clone().serve(visitor)),
             Request::Call { index, call, sent, reply } => host.detach(self.clone().call(index, call, sent, reply)),
             Request::CallBack { index, client, record } => drop(self.agent.call_back(index, client, &record)),
-            Request::Status { index, reply } => reply.keep(replicas[&index].status()),
-            Request::Scrub { index, started } => {
-                let before = replicas[&index].status();
-                if replicas[&index].scrub(cores.config.scrub_rate) {
-                    started.keep(before);
-                }
-            }
-            Request::CommitToDisk { index, done } => {
-                let replica = replicas[&index].clone();
-                host.detach(
-                    done.keep_after(async move { replica.commit_to_disk().await.map_err(|error| error.to_string()) }),
-                );
-            }
-            Request::AcceptLoss { index, reply } => reply.keep(replicas[&index].accept_loss()),
-            Request::Failure { index, reply } => {
-                let replica = replicas[&index].clone();
-                host.detach(reply.keep_after(async move { replica.failed().await }));
-            }
+            Request::Run { index, work } => host.begin(work(replicas[&index].clone())),
             Request::Close(done) => {
                 let agent = self.agent.clone();
                 host.detach(done.keep_after(async move { agent.close().await }));
-            }
-            Request::Stop { index, done } => {
-                let replica = replicas[&index].clone();
-                host.detach(done.keep_after(async move { replica.stop().await }));
             }
         }
     }

@@ -4,6 +4,8 @@ mod check;
 mod demo;
 mod locks;
 mod scrub;
+mod status;
+mod storage;
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -13,9 +15,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
-use echo::disk::{Format, Kind};
-use echo::io::uring;
-use echo::server::{self, admin, flags, key, storage};
+use echo::server::storage::sync_parent;
+use echo::server::{admin, flags, key};
 
 /// An error is a sentence for the operator.
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
@@ -34,11 +35,7 @@ struct Arguments {
 #[derive(clap::Subcommand)]
 enum Command {
     /// Show a running member's boxes, and its role in each
-    Status {
-        /// Print the JSON of /status
-        #[arg(long)]
-        json: bool,
-    },
+    Status(status::Options),
     /// List the clients that have state in a box, or expel one. Any member will do
     Clients {
         #[command(flatten)]
@@ -72,26 +69,8 @@ enum Command {
         /// A new file for it, which only its owner can read [default: print it]
         file: Option<PathBuf>,
     },
-    /// Make a box on a blank block device, or in a new file
-    Format {
-        path: PathBuf,
-        /// The size of the box, its log included [default: the whole device; 4G for a new file]
-        #[arg(long, value_parser = flags::size)]
-        size: Option<u64>,
-        /// The size of its log
-        #[arg(long, value_name = "SIZE", default_value = flags::LOG_SIZE_DEFAULT, value_parser = flags::size)]
-        log_size: u64,
-        /// Make it for a witness, which holds no copy
-        #[arg(long, conflicts_with_all = ["size", "log_size"])]
-        witness: bool,
-    },
-    /// Verify every checksum, tree and count of a box that is not in use; exits 0 only if it is sound
-    Check {
-        file: PathBuf,
-        /// Print the report as JSON
-        #[arg(long)]
-        json: bool,
-    },
+    #[command(flatten)]
+    Storage(storage::Command),
     /// Run a group of three on this host, to mount and to break
     Demo {
         /// Where to mount it. The members also take the next five ports
@@ -113,7 +92,7 @@ struct Listing {
 fn main() -> ExitCode {
     let Arguments { data, command } = Arguments::parse();
     let outcome = match command {
-        Command::Status { json } => status(&data, json),
+        Command::Status(options) => status::run(&data, options),
         Command::Clients { listing, expel: None } => locks::clients(&data, listing.only, listing.json),
         Command::Clients { listing, expel: Some(client) } => locks::expel(&data, listing.only, &client, listing.json),
         Command::Locks(listing) => locks::locks(&data, listing.only, listing.json),
@@ -121,8 +100,7 @@ fn main() -> ExitCode {
         Command::AcceptLoss { only, json } => accept_loss(&data, only, json),
         Command::Keygen { file: None } => print(&key::generate()),
         Command::Keygen { file: Some(file) } => write_key(&file),
-        Command::Format { path, size, log_size, witness } => format(&path, size, log_size, witness),
-        Command::Check { file, json } => check::run(&file, json),
+        Command::Storage(command) => storage::run(&data, command),
         Command::Demo { listen } => demo::run(listen),
     };
     outcome.inspect_err(|error| eprintln!("echo-ctl: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
@@ -140,11 +118,6 @@ fn print_json(value: &impl serde::Serialize) -> Outcome {
     print(&(serde_json::to_string_pretty(value)? + "\n"))
 }
 
-fn status(data: &Path, json: bool) -> Outcome {
-    let status = admin::ask(data, &admin::Command::Status)?;
-    if json { print_json(&status) } else { print(&server::summary(&status)) }
-}
-
 fn accept_loss(data: &Path, only: Option<String>, json: bool) -> Outcome {
     let boxes: Vec<String> = serde_json::from_value(admin::ask(data, &admin::Command::AcceptLoss { only })?)?;
     let line = |name| format!("box {name} goes on from the last change that was flushed\n");
@@ -159,7 +132,7 @@ fn write_key(path: &Path) -> Outcome {
     let write = || {
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
         file.write_all(key::generate().as_bytes())?;
-        file.sync_all().and_then(|()| storage::sync_parent(path))
+        file.sync_all().and_then(|()| sync_parent(path))
     };
     let path = path.display();
     write().map_err(|error| match error.kind() {
@@ -168,18 +141,4 @@ fn write_key(path: &Path) -> Outcome {
         }
         _ => format!("cannot write {path}: {error}. Check the path and its permissions").into(),
     })
-}
-
-fn format(path: &Path, size: Option<u64>, log_size: u64, witness: bool) -> Outcome {
-    let kind = if witness { Kind::Witness } else { Kind::Copy };
-    let default_size = flags::size(flags::SIZE_DEFAULT)?;
-    let choose = |room: Option<u64>| Format { kind, size: size.or(room).unwrap_or(default_size), log_size };
-    let made = uring::run(async |core| storage::format(&core, path, choose).await)?;
-    let path = path.display();
-    let made = made.map_err(|error| format!("{path}: {error}"))?;
-    let what = match kind {
-        Kind::Copy => format!("a box of {} MiB with a log of {} MiB", made.size >> 20, made.log_size >> 20),
-        Kind::Witness => "a witness's box".into(),
-    };
-    print(&format!("{path} is now {what}. To use it: echo-server --box NAME={path}\n"))
 }
