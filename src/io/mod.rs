@@ -3,6 +3,7 @@
 //! Everything above this module reaches the world through the traits here, so it runs unchanged on the real
 //! implementation and on the simulated one. Nothing here is `Send`: a box and all that serves it live on one core.
 
+pub mod address;
 mod host;
 pub mod link;
 mod memory;

@@ -1,21 +1,50 @@
 //! What a replica is started with.
 
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::transport::PROTOCOLS;
 use crate::disk::{self, Kind};
-use crate::io::Datagrams;
+use crate::io::{Datagrams, LocalFuture};
 
 pub const MEMBERS_MAX: usize = 8;
 /// In bytes.
-pub const NAME_MAX: usize = 63;
+pub const NAME_MAX: usize = 32;
 
-#[derive(Clone, Debug)]
+pub type Key = [u8; 32];
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Member {
     pub name: String,
     pub address: SocketAddr,
     pub kind: Kind,
+}
+
+/// The error is a sentence for the operator.
+pub fn check_address(name: &str, address: SocketAddr) -> Result<(), String> {
+    if address.port() == 0 || address.ip().is_unspecified() || address.ip().is_multicast() {
+        return Err(format!(
+            "{address} is no address at which others could reach {name}. Give its own address and a fixed port"
+        ));
+    }
+    Ok(())
+}
+
+/// What a group needs in order to have a primary.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Quorum {
+    #[default]
+    Majority,
+    AvailableCopy,
+}
+
+impl std::fmt::Display for Quorum {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(if *self == Quorum::Majority { "majority" } else { "available-copy" })
+    }
 }
 
 /// Where a member must hold a change before that is acknowledged.
@@ -34,7 +63,8 @@ pub struct Config {
     pub members: Vec<Member>,
     /// Which of the members this is.
     pub name: String,
-    pub key: [u8; 32],
+    /// A lone server needs none.
+    pub key: Option<Key>,
     pub lease: Duration,
     /// A disk operation, or a follower, that makes no progress for this long is given up on.
     pub disk_timeout: Duration,
@@ -44,9 +74,53 @@ pub struct Config {
     pub witness_size: Option<u64>,
     /// This box's share, in bytes.
     pub cache_size: u64,
+    pub policy: Policy,
+}
+
+#[derive(Clone)]
+pub struct Policy {
+    pub quorum: Quorum,
+    /// How long the preferred primary must have been current to get the box back. `None` for never.
+    pub failback: Option<Duration>,
+    /// By how many places to rotate the order of preference, so that boxes have different primaries.
+    pub spread: usize,
+    /// It never forms a group, and waits for one to add it.
+    pub join: bool,
+    /// The versions of the protocol that it speaks.
+    pub protocols: RangeInclusive<u8>,
+}
+
+impl Default for Policy {
+    fn default() -> Policy {
+        Policy { quorum: Quorum::Majority, failback: None, spread: 0, join: false, protocols: PROTOCOLS }
+    }
+}
+
+/// What a replica needs of the server around it. Errors are sentences for the operator.
+pub trait Site {
+    /// Called at most once with success, when the member first has a peer.
+    fn bind(&self, address: SocketAddr) -> LocalFuture<'_, Result<Sockets, String>>;
+    /// Succeeds only when the member's process is sure to be dead. Dropping the future gives up.
+    fn fence(&self, member: &Member) -> LocalFuture<'_, Result<(), String>>;
+    /// Tells of the charter's allow list, at the start and after each change. Empty means that of the flags.
+    fn admit(&self, allow: &[u8]);
+}
+
+/// Sockets that are bound already, if any, and no means to fence.
+impl Site for Option<Sockets> {
+    fn bind(&self, _: SocketAddr) -> LocalFuture<'_, Result<Sockets, String>> {
+        Box::pin(async { self.clone().ok_or("there is no network".into()) })
+    }
+
+    fn fence(&self, _: &Member) -> LocalFuture<'_, Result<(), String>> {
+        Box::pin(async { Err("there is no --fence-command".into()) })
+    }
+
+    fn admit(&self, _: &[u8]) {}
 }
 
 /// Two sockets on the member's address, so that beacons never queue behind data.
+#[derive(Clone)]
 pub struct Sockets {
     pub control: Rc<dyn Datagrams>,
     pub data: Rc<dyn Datagrams>,
@@ -59,7 +133,7 @@ pub enum StartError {
     Disk(#[from] disk::Error),
     #[error(
         "the member lists differ: the box was made for {stored}, but the flags describe {given}. \
-         Give the --name, --member and --witness flags that it was made with, or another --data"
+         Give the --name, --member, --witness and --quorum flags that it was made with, or another --data"
     )]
     MembersDiffer { stored: String, given: String },
     #[error("the file was formatted for a {stored}, but the flags make this member a {given}. Check --name and --data")]

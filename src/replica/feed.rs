@@ -87,7 +87,7 @@ impl Feeds {
     }
 
     pub fn commit(&self, replica: &Replica, Serving { store, terms, .. }: &Serving) {
-        let (sessions, peers) = (self.sessions.borrow(), terms.epoch.write_set.without(replica.roster.me));
+        let (sessions, peers) = (self.sessions.borrow(), terms.epoch.write_set.without(replica.roster.me()));
         let (mut stable, mut checkpoint) = (store.log().stable(), u64::MAX);
         let mut held = store.log().head().sequence;
         for peer in peers.seats() {

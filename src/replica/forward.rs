@@ -14,6 +14,7 @@ use futures_lite::future::or;
 
 use super::election::Seat;
 use super::message::{Answer, Forwarded, decode_answer, decode_callback, encode_answer, encode_callback};
+use super::steward::amendment_within;
 use super::transport::Channel;
 use super::{Call, Refusal, Replica, Reset};
 use crate::io::{HashMap, Instant, Payload, Signal};
@@ -84,9 +85,9 @@ impl Replica {
     pub(super) fn steer_calls(&self) {
         let serving = self.election.borrow().serving().map(|epoch| (usize::from(epoch.primary), epoch.number));
         let route = match serving {
-            _ if self.stopped.get() => Route::Stopped,
+            _ if self.stopped.get() || self.roster.is_removed() => Route::Stopped,
             Some((_, epoch)) if self.serving.borrow().is_some() => Route::Here { epoch },
-            Some((primary, epoch)) if primary != self.roster.me => {
+            Some((primary, epoch)) if primary != self.roster.me() => {
                 Route::There { primary, epoch, generation: self.transport().generation(primary) }
             }
             _ => Route::Hold,
@@ -134,7 +135,10 @@ impl Replica {
     async fn run(&self, epoch: u64, call: &Call) -> Answer {
         let serving = self.serving.borrow().as_ref().map(|serving| (serving.terms.epoch.number, serving.store.clone()));
         let (_, store) = serving.filter(|(number, _)| *number == epoch).ok_or(Refusal::NotPrimary)?;
-        self.service.call(&store, call).await
+        match amendment_within(&call.record) {
+            Some(amendment) => self.answer_amendment(amendment).await,
+            None => self.service.call(&store, call).await,
+        }
     }
 
     async fn forward(&self, primary: Seat, epoch: u64, generation: u64, call: &Call) -> Answer {

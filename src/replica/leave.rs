@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use tracing::Instrument;
 
-use super::Replica;
 use super::storage::Storage;
+use super::{Quorum, Replica};
 
 /// How long each step of a clean stop may take.
 const STOP_STEP_MAX: Duration = Duration::from_secs(2);
@@ -17,7 +17,7 @@ impl Replica {
             self.host.timeout(STOP_STEP_MAX, self.commit_to_disk()).await;
             let store = self.serving.borrow().as_ref().map(|serving| serving.store.clone());
             if let Some(store) = &store {
-                self.draining.set(true);
+                self.draining.update(|count| count + 1);
                 self.step();
                 self.host.timeout(STOP_STEP_MAX, store.settle()).await;
                 self.host.yield_now().await;
@@ -62,7 +62,9 @@ impl Replica {
         let latest = election.latest();
         let staying = election.peers_where(|peer| peer.able != 0 && peer.leaving == 0);
         let heirs = staying.and(election.rules().copies).and(election.peers_where(|peer| peer.is_current(&latest)));
-        let relieved = election.serving().is_some_and(|epoch| !epoch.write_set.has(self.roster.me));
-        relieved || heirs.is_empty() || staying.len() * 2 <= self.roster.members.len()
+        let relieved = election.serving().is_some_and(|epoch| !epoch.write_set.has(self.roster.me()));
+        let voters = latest.seated();
+        let outvoted = election.rules().quorum == Quorum::Majority && staying.and(voters).len() * 2 <= voters.len();
+        relieved || heirs.and(voters).is_empty() || outvoted
     }
 }

@@ -3,24 +3,27 @@
 //! [`Replica::step`] is the only place where the election's decisions take effect, and it never waits. So leases and
 //! beacons depend on nothing but the core getting a turn, and a primary has stopped answering before any beacon says so.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::{Rc, Weak};
 
 use tracing::Instrument;
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
+use super::adopt::Adoption;
 use super::election::{Beacon, Election, Head, Local, Seat, Stage, Terms};
 use super::feed::Feeds;
+use super::fence::Fences;
 use super::follow::Following;
 use super::forward::Forwarding;
 use super::memory::Volatility;
 use super::repair::Repairs;
-use super::roster::Roster;
+use super::roster::{Roster, Stored};
 use super::status::Narrator;
+use super::steward::Steward;
 use super::storage::Storage;
-use super::transport::{Channel, Transport};
-use super::{Commit, Config, Service, Sockets, StartError};
-use crate::disk::{Position, Store, Volume};
+use super::transport::{Channel, Heard, Transport};
+use super::{Commit, Config, MEMBERS_MAX, Quorum, Service, Site, StartError};
+use crate::disk::{self, Position, Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
 
 /// Beacons in one lease, and how many times as often they go out when an answer is overdue.
@@ -42,8 +45,12 @@ pub struct Replica {
     pub(super) service: Rc<dyn Service>,
     pub(super) volume: Rc<Volume>,
     pub(super) storage: RefCell<Storage>,
-    /// `None` for a lone server.
-    transport: Option<Transport>,
+    pub(super) site: Box<dyn Site>,
+    /// Empty until the member has had a peer.
+    pub(super) transport: OnceCell<Transport>,
+    pub(super) adoption: Adoption,
+    pub(super) steward: Steward,
+    pub(super) fences: Fences,
     pub(super) election: RefCell<Election>,
     pub(super) serving: RefCell<Option<Serving>>,
     pub(super) feeds: Feeds,
@@ -58,7 +65,8 @@ pub struct Replica {
     alarm: Cell<Instant>,
     /// Whether a primary is in service, so that only beacons and the clock can change anything.
     steady: Cell<bool>,
-    pub(super) draining: Cell<bool>,
+    /// How many reasons there are to take no changes.
+    pub(super) draining: Cell<u8>,
     pub(super) leaving: Cell<bool>,
     pub(super) stopped: Cell<bool>,
     /// Why this member has given up on the box.
@@ -75,15 +83,13 @@ impl Replica {
     pub async fn start(
         host: Host,
         device: Rc<dyn Device>,
-        sockets: Option<Sockets>,
+        site: impl Site + 'static,
         config: Config,
         service: Rc<dyn Service>,
     ) -> Result<Rc<Replica>, StartError> {
-        let (began, roster) = (host.now(), Roster::new(&config)?);
-        let alone = roster.members.len() == 1;
-        assert!(alone || sockets.is_some(), "a group needs sockets");
-        let volume = Volume::open(host.clone(), device).await?;
-        let (vote, was_volatile) = roster.load(&volume)?;
+        let (began, volume) = (host.now(), Volume::open(host.clone(), device).await?);
+        let (roster, vote, was_volatile) = Roster::load(&config, &volume)?;
+        let alone = roster.is_alone() && !(config.policy.join && vote.service.number == 0);
         let span = tracing::info_span!("box", name = %config.box_name);
         let storage = Storage::recover(&volume, config.cache_size, alone).instrument(span.clone()).await?;
         let rules = roster.rules(&config, volume.incarnation(), host.random().max(1));
@@ -94,12 +100,13 @@ impl Replica {
         } else if commit == Commit::Memory {
             volume.set_vote(roster.stored(vote, true).as_bytes()).await?;
         }
-        let transport =
-            |sockets| Transport::new(host.clone(), sockets, &config.box_name, &config.key, &roster.members, roster.me);
-        let transport = sockets.filter(|_| !alone).map(transport);
         let replica = Rc::new_cyclic(|this| Replica {
             this: this.clone(),
-            transport,
+            site: Box::new(site),
+            transport: OnceCell::new(),
+            adoption: Adoption::default(),
+            steward: Steward::default(),
+            fences: Fences::default(),
             election: RefCell::new(election),
             volatility: Volatility::new(commit, was_volatile || commit == Commit::Memory),
             narrator: Narrator::new(host.now()),
@@ -117,7 +124,7 @@ impl Replica {
             sent: Cell::default(),
             alarm: Cell::default(),
             steady: Cell::new(false),
-            draining: Cell::new(false),
+            draining: Cell::new(0),
             leaving: Cell::new(false),
             stopped: Cell::new(false),
             fatal: RefCell::new(None),
@@ -128,33 +135,51 @@ impl Replica {
         });
         replica.set_storage(storage);
         replica.span.in_scope(|| replica.report_recovery(began));
+        replica.span.in_scope(|| replica.report_overruled_flags());
+        let charter = *replica.roster.charter();
+        replica.site.admit(charter.allow());
+        // One that is alone again still tells its former peers so, if it can.
+        if let Some(address) = replica.own_address(&charter).filter(|_| !alone || charter.is_amended()) {
+            match replica.site.bind(address).await {
+                Ok(sockets) => replica.connect(sockets),
+                Err(reason) if alone || replica.roster.is_removed() => tracing::warn!("{reason}"),
+                Err(reason) => {
+                    replica.storage().close().await;
+                    return Err(StartError::Config(reason));
+                }
+            }
+        }
         replica.start_tasks();
         Ok(replica)
     }
 
     fn start_tasks(&self) {
-        let mut tasks = vec![
+        self.tasks.borrow_mut().extend([
             self.spawn(async |this| this.keep_time().await),
             self.spawn(async |this| this.watch_storage().await),
             self.spawn(async |this| this.heal().await),
-        ];
-        // These two write the superblock, so they are never cancelled: they end by themselves.
+        ]);
+        // This and `follow` write the superblock, so they are never cancelled: they end by themselves.
         self.detach(async |this| this.store_votes().await);
-        if self.transport.is_some() {
-            self.detach(async |this| this.follow().await);
-            tasks.push(
-                self.spawn(async |this| this.transport().run_control(|peer, bytes| this.hear(peer, bytes)).await),
-            );
-            tasks.push(self.spawn(async |this| this.transport().run_data(|peer, bytes| this.hear(peer, bytes)).await));
-        }
-        for peer in self.roster.peers() {
+    }
+
+    /// For every seat, whoever may come to sit in it.
+    pub(super) fn start_peer_tasks(&self) {
+        let tasks = &mut *self.tasks.borrow_mut();
+        self.detach(async |this| this.follow().await);
+        tasks.push(self.spawn(async |this| this.transport().run_control(|heard| this.hear(heard)).await));
+        tasks.push(self.spawn(async |this| this.transport().run_data(|heard| this.hear(heard)).await));
+        tasks.push(self.spawn(async |this| this.hand_over().await));
+        for peer in 0..MEMBERS_MAX {
             tasks.push(self.spawn(async move |this| this.read_notes(peer).await));
             for channel in [Channel::Queries, Channel::Changes] {
                 tasks.push(self.spawn(async move |this| this.answer_calls(peer, channel).await));
             }
             tasks.push(self.spawn(async move |this| this.read_answers(peer).await));
+            if self.config.policy.quorum == Quorum::AvailableCopy {
+                tasks.push(self.spawn(async move |this| this.fence_when_needed(peer).await));
+            }
         }
-        self.tasks.replace(tasks);
     }
 
     fn task(&self, work: impl AsyncFnOnce(&Replica) + 'static) -> impl Future<Output = ()> + 'static {
@@ -171,7 +196,7 @@ impl Replica {
     }
 
     pub(super) fn transport(&self) -> &Transport {
-        self.transport.as_ref().expect("only a member of a group talks to peers")
+        self.transport.get().expect("only a member of a group talks to peers")
     }
 
     pub(super) fn next_id(&self) -> u64 {
@@ -224,13 +249,24 @@ impl Replica {
         self.changed.wait_for(|| self.fatal.borrow().clone()).await
     }
 
-    fn hear(&self, peer: Seat, bytes: &[u8]) {
-        let beacon = Beacon::read_from_bytes(bytes).ok().filter(|beacon| self.is_welcome(peer, beacon));
-        if let Some(beacon) = &beacon {
-            self.election.borrow_mut().hear(self.host.now(), peer, beacon);
-        } else if bytes.is_empty() {
-            // A new link: the peer should not have to wait to hear from this member.
-            self.sent.take();
+    /// Whether the box has no other member.
+    pub fn is_alone(&self) -> bool {
+        self.roster.is_alone() && !self.awaits_charter()
+    }
+
+    fn hear(&self, heard: Heard) {
+        match heard {
+            // The peer should not have to wait to hear from this member.
+            Heard::Link => drop(self.sent.take()),
+            Heard::Beacon(peer, bytes) => {
+                let beacon = self.transport().protocol(peer).and_then(|protocol| Beacon::decode(bytes, protocol, peer));
+                self.fences.heard(peer);
+                if let Some(beacon) = beacon.filter(|beacon| self.is_welcome(peer, beacon)) {
+                    self.election.borrow_mut().hear(self.host.now(), peer, &beacon);
+                }
+            }
+            Heard::Charter(bytes) => return self.hear_charter(bytes),
+            Heard::Stranger(digest) => return self.dismiss(|name| disk::checksum(name.as_bytes()) == digest),
         }
         self.step();
     }
@@ -242,18 +278,20 @@ impl Replica {
         let working = self.volume.failure().is_none() && self.volume.delay() < self.config.disk_timeout;
         let (caught_up, stalled) = self.feeds.review(self);
         Local {
-            able: working && self.fatal.borrow().is_none(),
+            able: working && self.fatal.borrow().is_none() && !self.roster.is_removed() && !self.awaits_charter(),
             sound: log.is_some() && !self.feeds.journal_spoiled.get(),
             leaving: self.leaving.get(),
             full: self.following.is_full(self, &storage),
             quiet: !self.following.is_busy() && log.is_some_and(|log| log.head() == stable),
             flushing: log.is_some_and(|log| self.is_flushing(log)),
             head: Head { sequence: stable.sequence, checksum: stable.checksum },
+            head_epoch: stable.epoch,
             committed: log.map_or(0, |log| log.committed()),
             oldest: storage.oldest(),
             following: self.following.reign(),
             caught_up,
             stalled,
+            fenced: self.fences.fenced.get(),
         }
     }
 
@@ -267,6 +305,7 @@ impl Replica {
         let terms = self.election.borrow().service();
         self.serve_on(terms);
         self.following.learn_commit(self);
+        self.see_changes_through();
         self.steer_calls();
         self.steady.set(self.forwarding.has_route());
         let next_beacon = self.send_beacons(now, terms);
@@ -302,7 +341,7 @@ impl Replica {
         }
         let serving = serving.as_mut().expect("just set");
         serving.terms = terms;
-        serving.store.set_terms(terms.lease, terms.writable && !self.draining.get());
+        serving.store.set_terms(terms.lease, terms.writable && self.draining.get() == 0);
         self.feeds.commit(self, serving);
     }
 
@@ -316,8 +355,8 @@ impl Replica {
     /// Returns when the next beacon is due.
     fn send_beacons(&self, now: Instant, terms: Option<Terms>) -> Instant {
         let (election, lease) = (self.election.borrow(), self.config.lease);
-        let Some(transport) = &self.transport else { return now + self.config.disk_timeout / 4 };
-        let beacon = Beacon { roster: self.roster.digest, ..election.beacon() };
+        let Some(transport) = self.transport.get() else { return now + self.config.disk_timeout / 4 };
+        let beacon = Beacon { roster: self.roster.charter().founding, ..election.beacon() };
         let (last, sent_at) = self.sent.get();
         let electing = beacon.stage().is_some_and(|stage| stage != Stage::Serve);
         let interval = match terms {
@@ -329,16 +368,23 @@ impl Replica {
         };
         let moving = Beacon { asked: last.asked, committed: last.committed, oldest: last.oldest, ..beacon };
         let memory = if beacon.has_lost_memory() == last.has_lost_memory() { last.memory } else { beacon.memory };
-        let news = if self.steady.get() { Beacon { head: last.head, memory, ..moving } } else { moving } != last;
+        let news = if self.steady.get() {
+            Beacon { head: last.head, head_epoch: last.head_epoch, memory, ..moving }
+        } else {
+            moving
+        } != last;
         if !news && now < sent_at + interval {
             return sent_at + interval;
         }
         for peer in self.roster.peers() {
-            transport.send_beacon(peer, beacon.as_bytes());
+            if let Some(protocol) = transport.protocol(peer) {
+                transport.send_beacon(peer, beacon.encode(protocol));
+            }
             if election.peer(peer).is_none() {
                 transport.greet(peer);
             }
         }
+        self.spread_charter(transport, &election);
         self.sent.set((beacon, now));
         now + interval
     }
@@ -370,11 +416,19 @@ impl Replica {
     }
 
     async fn store_votes(&self) {
-        let wanted = || self.volatility.wanted(&self.election.borrow());
+        let wanted = || {
+            let (election, pending) = (self.election.borrow(), self.adoption.pending.get());
+            let unchanged = pending.map(|_| (*election.vote(), self.volatility.marked.get()));
+            Some((self.volatility.wanted(&election).or(unchanged)?, pending))
+        };
         let next = || if self.stopped.get() { Some(None) } else { wanted().map(Some) };
-        while let Some((vote, volatile)) = self.changed.wait_for(next).await {
-            if self.volume.set_vote(self.roster.stored(vote, volatile).as_bytes()).await.is_err() {
+        while let Some(((vote, volatile), pending)) = self.changed.wait_for(next).await {
+            let (charter, me) = pending.unwrap_or_else(|| (*self.roster.charter(), self.roster.me()));
+            if self.volume.set_vote(Stored::new(&charter, me, vote, volatile).as_bytes()).await.is_err() {
                 return;
+            }
+            if pending.is_some() {
+                self.enact(charter, me);
             }
             self.volatility.marked.set(volatile);
             self.election.borrow_mut().stored(vote);

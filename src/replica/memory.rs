@@ -90,7 +90,7 @@ impl Replica {
         let holders = |lost: bool| {
             let test =
                 |beacon: &Beacon| beacon.able != 0 && beacon.is_current(&latest) && beacon.has_lost_memory() == lost;
-            if test(&own) { election.peers_where(test).with(self.roster.me) } else { election.peers_where(test) }
+            if test(&own) { election.peers_where(test).with(self.roster.me()) } else { election.peers_where(test) }
         };
         let has_majority = election.is_quorum(election.peers_where(|peer| peer.able != 0), &latest);
         let waiting = election.serving().is_none() && has_majority && latest.write_set.len() > 1;
@@ -102,7 +102,7 @@ impl Replica {
         let forgetful = self.forgetful(&self.election.borrow());
         let forgetful =
             forgetful.ok_or("it is not waiting for a lost memory, so nothing was changed. See `echo-ctl status`")?;
-        if !forgetful.has(self.roster.me) {
+        if !forgetful.has(self.roster.me()) {
             let names = self.roster.names(forgetful);
             return Err(format!("this member does not have its latest log. Run this on one of: {names}"));
         }

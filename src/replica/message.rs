@@ -1,6 +1,6 @@
 //! The messages on the transport's reliable channels. Each is a fixed header and a body.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -8,6 +8,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::Call;
 use crate::disk::{Batch, Copied, PageNo, Position};
+use crate::io::address::Endpoint;
 use crate::io::{Instant, PAGE_SIZE, Page, Payload};
 
 /// `0` kind, `8` id, `16..40` three words whose meaning depends on the kind.
@@ -241,19 +242,14 @@ impl Forwarded {
 }
 
 fn encode_addressed(kind: u64, id: u64, words: [u64; 3], client: SocketAddr, record: &Bytes) -> Payload {
-    let address = match client.ip() {
-        std::net::IpAddr::V4(address) => address.to_ipv6_mapped(),
-        std::net::IpAddr::V6(address) => address,
-    };
-    let mut payload = encode(kind, id, words, &[&address.octets()[..], &client.port().to_le_bytes()].concat());
+    let mut payload = encode(kind, id, words, Endpoint::from(client).as_bytes());
     payload.push(record.clone());
     payload
 }
 
 fn decode_addressed(body: &Bytes) -> Option<(SocketAddr, Bytes)> {
-    let (address, rest) = body.split_first_chunk::<16>()?;
-    let (port, record) = rest.split_first_chunk()?;
-    Some((SocketAddr::new(Ipv6Addr::from(*address).to_canonical(), u16::from_le_bytes(*port)), body.slice_ref(record)))
+    let (client, record) = Endpoint::read_from_prefix(body).ok()?;
+    Some((client.address(), body.slice_ref(record)))
 }
 
 /// Among the answers: a record from the primary to a client. The body is as that of a [`Forwarded`] call.

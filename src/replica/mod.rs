@@ -4,30 +4,46 @@
 //! - `transport` carries beacons and messages over authenticated UDP.
 //! - `member` joins those two to the member's storage, until `leave` stops it.
 //! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
+//! - `charter` lists the members and the settings that can change. `amend` drafts a change, `steward` sees it through
+//!   on the primary, and `adopt` puts it into effect on each member. `promote` is for when no primary can be had.
+//! - `fence` deals with silent members under available-copy.
 //! - `memory` keeps track of what was acknowledged before it was flushed.
 //! - `forward` gets each call to the primary.
 //!
 //! `docs/replication.md` describes the protocol and argues its safety.
 
+mod adopt;
+mod amend;
+mod charter;
 mod config;
 pub mod election;
 mod feed;
+mod fence;
 mod follow;
 mod forward;
 mod leave;
 mod member;
 mod memory;
 mod message;
+mod promote;
 mod repair;
 mod resync;
 mod roster;
 mod service;
+mod settings;
 mod status;
+mod steward;
 mod storage;
 pub mod transport;
 
-pub use config::{Commit, Config, MEMBERS_MAX, Member, NAME_MAX, Sockets, StartError};
+pub use amend::{AVAILABLE_COPIES_MAX, Amendment};
+pub use config::{
+    Commit, Config, Key, MEMBERS_MAX, Member, NAME_MAX, Policy, Quorum, Site, Sockets, StartError, check_address,
+};
 pub use member::Replica;
+pub use promote::Promotion;
 pub use service::{Call, Refusal, Reset, Service};
+pub use settings::Membership;
 pub use status::{MemberStatus, Role, Scrub, Status};
+pub use steward::Amended;
 pub use transport::tags;

@@ -1,18 +1,22 @@
-//! Who is in the group, and how that is kept in the superblock beside the member's vote.
+//! This member's charter and its seat in it, and how those are kept in the superblock beside its vote.
 //!
-//! A member is known by its name and kind. Its address and the order of the flags may change between starts, so seats
-//! are numbered in the order of the names.
+//! A member is known by its name and kind. Its address and the order of the flags may change between starts, so a new
+//! group's seats are numbered in the order of the names. A member keeps its seat for as long as it is one.
+
+use std::cell::{Cell, Ref, RefCell};
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
+use super::charter::{Charter, Place, Standing};
 use super::election::{Rules, Seat, Set, Vote};
-use super::{Config, MEMBERS_MAX, Member, NAME_MAX, StartError};
+use super::{Config, MEMBERS_MAX, Member, NAME_MAX, Quorum, StartError};
 use crate::disk::{self, Kind, Volume};
 
-/// `0` kind (0 for an empty seat, 1 copy, 2 witness), `1..64` the name, padded with zeros.
-type Name = [u8; NAME_MAX + 1];
+/// `0` kind (0 for an empty seat, 1 copy, 2 witness, 3 copy under available-copy), `1..64` the name, padded with zeros.
+type Name = [u8; 64];
 
-/// The superblock's vote area: `0..512` names by seat, `512` this member's seat, `520` the vote, `712` volatile.
+/// The superblock's vote area: `0..512` names by seat, `512` this member's seat, `520` the vote, `712` volatile,
+/// `720` the charter. Either the names or the charter are zeros, so a release that knows no charters refuses the box.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Stored {
@@ -21,107 +25,185 @@ pub struct Stored {
     vote: Vote,
     /// Not zero while the member may have acknowledged batches that it has not flushed.
     volatile: u64,
+    charter: Charter,
 }
 
-const _: () = assert!(size_of::<Stored>() <= disk::VOTE_SIZE && std::mem::offset_of!(Stored, volatile) == 712);
+const _: () = assert!(size_of::<Stored>() <= disk::VOTE_SIZE && std::mem::offset_of!(Stored, charter) == 720);
+
+impl Stored {
+    pub fn new(charter: &Charter, me: Seat, vote: Vote, volatile: bool) -> Stored {
+        let stored = Stored { me: me as u64, vote, volatile: volatile.into(), ..Stored::new_zeroed() };
+        if charter.is_amended() {
+            Stored { charter: *charter, ..stored }
+        } else {
+            Stored { names: names(charter), ..stored }
+        }
+    }
+}
 
 pub struct Roster {
-    /// By seat.
-    pub members: Vec<Member>,
-    pub me: Seat,
-    names: [Name; MEMBERS_MAX],
-    /// Equal on members whose flags describe the same group.
-    pub digest: u64,
+    charter: RefCell<Charter>,
+    me: Cell<Seat>,
 }
 
 impl Roster {
-    pub fn new(config: &Config) -> Result<Roster, StartError> {
-        let refuse = |message: String| Err(StartError::Config(message));
-        let mut members = config.members.clone();
-        if members.is_empty() {
-            members.push(Member { name: config.name.clone(), address: ([0; 4], 0).into(), kind: Kind::Copy });
-        }
-        members.sort_by(|one, other| one.name.cmp(&other.name));
-        if members.len() > MEMBERS_MAX {
-            return refuse(format!(
-                "a group has at most {MEMBERS_MAX} members: give fewer --member and --witness flags"
-            ));
-        }
-        let Some(me) = members.iter().position(|member| member.name == config.name) else {
-            return refuse(format!("--name {} is not among the --member and --witness flags", config.name));
-        };
-        let mut names = [[0; _]; _];
-        for (member, stored) in members.iter().zip(&mut names) {
-            // A lone server may change its name.
-            let name = if members.len() == 1 { "" } else { &member.name };
-            if name.len() > NAME_MAX {
-                return refuse(format!("the member name {name} is too long: use at most {NAME_MAX} bytes"));
+    /// With the volume's vote, and whether it is marked volatile, if the volume is this member's.
+    pub fn load(config: &Config, volume: &Volume) -> Result<(Roster, Vote, bool), StartError> {
+        let (mut stored, _) = Stored::read_from_prefix(&volume.vote()).expect("the vote area is large enough");
+        let (charter, me) = if stored.charter.is_amended() { amended(config, &stored)? } else { founding(config)? };
+        if !charter.is_amended() && (stored.names, stored.me) != (names(&charter), me as u64) {
+            // Until a member has helped to form a group, it is free to be told that its flags were wrong.
+            if stored.vote.service.number != 0 {
+                let (stored, given) = (describe(&stored.names, stored.me), describe(&names(&charter), me as u64));
+                return Err(StartError::MembersDiffer { stored, given });
             }
-            stored[0] = if member.kind == Kind::Copy { 1 } else { 2 };
-            stored[1..][..name.len()].copy_from_slice(name.as_bytes());
+            stored = Stored::new_zeroed();
         }
-        Ok(Roster { members, me, names, digest: disk::checksum(names.as_bytes()) })
+        let kind = charter.places[me].kind();
+        if volume.kind() != kind {
+            return Err(StartError::WrongKind { stored: noun(volume.kind()), given: noun(kind) });
+        }
+        Ok((Roster { charter: charter.into(), me: me.into() }, stored.vote, stored.volatile != 0))
     }
 
-    pub fn name(&self, seat: Seat) -> &str {
-        &self.members[seat].name
+    pub fn charter(&self) -> Ref<'_, Charter> {
+        self.charter.borrow()
+    }
+
+    pub fn replace(&self, charter: Charter, me: Seat) -> (Charter, Seat) {
+        (self.charter.replace(charter), self.me.replace(me))
+    }
+
+    pub fn me(&self) -> Seat {
+        self.me.get()
+    }
+
+    pub fn member(&self, seat: Seat) -> Member {
+        self.charter().places[seat].member()
+    }
+
+    pub fn name(&self, seat: Seat) -> String {
+        self.charter().places[seat].name().into()
     }
 
     pub fn names(&self, set: Set) -> String {
-        set.seats().map(|seat| self.name(seat)).collect::<Vec<_>>().join(", ")
+        self.charter().names(set)
     }
 
     pub fn peers(&self) -> impl Iterator<Item = Seat> + use<> {
-        Set::first(self.members.len()).without(self.me).seats()
+        let peers = self.charter().everyone().without(self.me());
+        if self.is_removed() { Set::EMPTY } else { peers }.seats()
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.peers().next().is_none()
+    }
+
+    pub fn is_removed(&self) -> bool {
+        self.charter().places[self.me()].standing() == Standing::Removed
     }
 
     pub fn rules(&self, config: &Config, incarnation: u64, new_group: u64) -> Rules {
-        let mut ranks = [0; MEMBERS_MAX];
-        for (rank, member) in ranks.iter_mut().zip(&self.members) {
-            *rank = config.members.iter().position(|flag| flag.name == member.name).unwrap_or(0) as u8;
-        }
-        let everyone = Set::first(self.members.len());
+        let charter = self.charter();
         Rules {
-            me: self.me,
-            everyone,
-            copies: everyone.filter(|seat| self.members[seat].kind == Kind::Copy),
-            ranks,
+            me: self.me(),
+            everyone: charter.everyone().with(self.me()),
+            copies: charter.copies(),
+            retiring: charter.with(Standing::Retiring),
+            charter: charter.stamp,
+            quorum: charter.quorum(),
+            ranks: charter.ranks(),
             lease: config.lease,
             patience: config.disk_timeout,
-            min_copies: config.min_copies.clamp(1, self.members.len()),
+            min_copies: if charter.min_copies == 0 { config.min_copies } else { charter.min_copies.into() },
             incarnation,
             new_group,
         }
     }
 
-    /// The volume's vote, and whether it is marked volatile, if the volume is this member's.
-    pub fn load(&self, volume: &Volume) -> Result<(Vote, bool), StartError> {
-        let noun = |kind| if kind == Kind::Copy { "full copy" } else { "witness" };
-        let (stored, _) = Stored::read_from_prefix(&volume.vote()).expect("the vote area is large enough");
-        let same = (stored.names, stored.me) == (self.names, self.me as u64);
-        // Until a member has helped to form a group, it is free to be told that its flags were wrong.
-        let joined = stored.vote.service.number != 0;
-        if joined && !same {
-            let (stored, given) = (describe(&stored.names, stored.me), describe(&self.names, self.me as u64));
-            return Err(StartError::MembersDiffer { stored, given });
-        }
-        if volume.kind() != self.members[self.me].kind {
-            return Err(StartError::WrongKind { stored: noun(volume.kind()), given: noun(self.members[self.me].kind) });
-        }
-        Ok(if same { (stored.vote, stored.volatile != 0) } else { (Vote::new_zeroed(), false) })
-    }
-
     pub fn stored(&self, vote: Vote, volatile: bool) -> Stored {
-        Stored { names: self.names, me: self.me as u64, vote, volatile: volatile.into() }
+        Stored::new(&self.charter(), self.me(), vote, volatile)
     }
+}
+
+pub fn noun(kind: Kind) -> &'static str {
+    if kind == Kind::Copy { "full copy" } else { "witness" }
+}
+
+/// The charter that the flags describe, and this member's seat.
+fn founding(config: &Config) -> Result<(Charter, Seat), StartError> {
+    let refuse = |message: String| Err(StartError::Config(message));
+    let mut members = config.members.clone();
+    if members.is_empty() {
+        members.push(Member { name: config.name.clone(), address: ([0; 4], 0).into(), kind: Kind::Copy });
+    }
+    if members.len() > MEMBERS_MAX {
+        return refuse(format!("a group has at most {MEMBERS_MAX} members: give fewer --member and --witness flags"));
+    }
+    if let Some(Member { name, .. }) = members.iter().find(|member| member.name.len() > NAME_MAX) {
+        return refuse(format!("the member name {name} is too long: use at most {NAME_MAX} bytes"));
+    }
+    members.sort_by_key(|member| member.kind == Kind::Witness);
+    let copies = members.iter().filter(|member| member.kind == Kind::Copy).count();
+    members[..copies].rotate_left(config.policy.spread % copies.max(1));
+    let mut places: Vec<_> = members.iter().zip(0..).map(|(member, rank)| Place::new(member, rank)).collect();
+    places.sort_by(|one, other| one.name().cmp(other.name()));
+    let places = std::array::from_fn(|seat| places.get(seat).copied().unwrap_or(Place::new_zeroed()));
+    let mut charter = Charter::founding(places, config.policy.quorum, 0);
+    charter.founding = disk::checksum(names(&charter).as_bytes());
+    match charter.seat_of(&config.name) {
+        Some(me) => Ok((charter, me)),
+        None => refuse(format!("--name {} is not among the --member and --witness flags", config.name)),
+    }
+}
+
+/// The stored charter overrules the flags' member list, which need only not name this member otherwise.
+fn amended(config: &Config, stored: &Stored) -> Result<(Charter, Seat), StartError> {
+    let (mut charter, me) = (stored.charter, stored.me as usize % MEMBERS_MAX);
+    if let ([this], 1) = (&config.members[..], charter.everyone().len())
+        && !config.policy.join
+        && charter.places[me].standing() == Standing::Member
+        && charter.seat_of(&this.name).is_none_or(|seat| seat == me)
+    {
+        charter.places[me] = founding(config)?.0.places[0];
+    }
+    let name = charter.places[me].name();
+    if !config.members.is_empty() && name != config.name {
+        let stored = format!("member {name} of the group {}", charter.names(charter.everyone()));
+        return Err(StartError::MembersDiffer { stored, given: format!("member {}", config.name) });
+    }
+    if charter.everyone().len() == 1 {
+        charter.set_quorum(config.policy.quorum);
+    } else if charter.quorum() != config.policy.quorum {
+        let quorum = charter.quorum();
+        return Err(StartError::Config(format!("its group runs with --quorum {quorum}. Give that flag")));
+    }
+    Ok((charter, me))
+}
+
+fn names(charter: &Charter) -> [Name; MEMBERS_MAX] {
+    let (mut names, alone) = ([[0; _]; _], charter.everyone().len() == 1);
+    for seat in charter.everyone().seats() {
+        let (place, stored): (_, &mut Name) = (&charter.places[seat], &mut names[seat]);
+        stored[0] = match place.kind() {
+            Kind::Witness => 2,
+            Kind::Copy if charter.quorum() == Quorum::AvailableCopy && !alone => 3,
+            Kind::Copy => 1,
+        };
+        // A lone server may change its name.
+        let name = if alone { "" } else { place.name() };
+        stored[1..][..name.len()].copy_from_slice(name.as_bytes());
+    }
+    names
 }
 
 fn describe(names: &[Name], me: u64) -> String {
     let text = |name: &Name| String::from_utf8_lossy(&name[1..]).trim_end_matches('\0').to_owned();
     let seats = names.iter().filter(|name| name[0] != 0);
     let list: Vec<_> = seats.map(|name| text(name) + if name[0] == 2 { " (witness)" } else { "" }).collect();
+    let group = if names[0][0] == 3 { "available-copy group" } else { "group" };
     match names.get(me as usize) {
-        Some(name) if list.len() > 1 => format!("member {} of the group {}", text(name), list.join(", ")),
+        Some(name) if list.len() > 1 => format!("member {} of the {group} {}", text(name), list.join(", ")),
         _ => "a lone server".to_owned(),
     }
 }

@@ -1,11 +1,13 @@
 //! Telling operators what is going on: the status of a box, and log lines for each change and its cause.
 
 use std::cell::{Cell, RefCell};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::election::{Beacon, Election, Epoch, Reason, Seat, Set, Stage};
+use super::settings::{Membership, Settings};
 use super::storage::Storage;
-use super::transport::{self, Mismatch};
+use super::transport::{self, Mismatch, Transport};
 use super::{Commit, MEMBERS_MAX, Replica};
 use crate::disk::{self, Kind};
 use crate::io::Instant;
@@ -28,6 +30,11 @@ pub enum Role {
 pub struct MemberStatus {
     pub name: String,
     pub kind: Kind,
+    /// Null for a lone server that was given none.
+    pub address: Option<SocketAddr>,
+    pub standing: Membership,
+    /// The version of the protocol in use with it. For the member that reports, the newest that it speaks.
+    pub protocol: Option<u8>,
     /// In touch with the member that reports.
     pub reachable: bool,
     /// In the write set of the latest epoch. A witness that is, is promoted.
@@ -79,6 +86,8 @@ pub struct Status {
     /// Where this member holds a change before it acknowledges it.
     pub commit: Commit,
     pub members: Vec<MemberStatus>,
+    #[serde(flatten)]
+    pub settings: Settings,
     /// Pages of this copy that are damaged and not yet repaired.
     pub damaged_pages: usize,
     /// What this witness stores, in bytes.
@@ -114,16 +123,19 @@ impl Narrator {
 
 impl Replica {
     pub fn status(&self) -> Status {
-        let (election, me) = (self.election.borrow(), self.roster.me);
+        let (election, me) = (self.election.borrow(), self.roster.me());
         let (serving, own) = (election.serving(), election.beacon());
         let epoch = serving.unwrap_or_else(|| election.latest());
         let primary = serving.map(|epoch| usize::from(epoch.primary));
         let leased = self.serving.borrow().as_ref().is_some_and(|serving| self.host.now() < serving.terms.lease);
         let in_service = self.forwarding.has_route() && (primary != Some(me) || leased);
         let beacon = |seat| if seat == me { Some(&own) } else { election.peer(seat) };
-        let member = |(seat, member): (Seat, &super::Member)| MemberStatus {
-            name: member.name.clone(),
-            kind: member.kind,
+        let member = |seat| MemberStatus {
+            name: self.roster.name(seat),
+            kind: self.roster.member(seat).kind,
+            address: self.roster.charter().places[seat].address.get(),
+            standing: self.membership(seat, &epoch),
+            protocol: self.protocol(seat),
             reachable: seat == me || self.is_in_touch(seat),
             current: epoch.write_set.has(seat),
             sequence: beacon(seat).map(|beacon| beacon.head.sequence),
@@ -137,22 +149,23 @@ impl Replica {
                 Kind::Copy if in_service && epoch.write_set.has(me) && own.is_current(&epoch) => Role::Backup,
                 Kind::Copy => Role::Recovering,
             },
-            primary: primary.filter(|_| in_service).map(|seat| self.roster.name(seat).to_owned()),
+            primary: primary.filter(|_| in_service).map(|seat| self.roster.name(seat)),
             epoch: epoch.number,
-            healthy: in_service && election.rules().copies.minus(epoch.write_set).is_empty(),
+            healthy: in_service && election.rules().copies.and(epoch.seated()).minus(epoch.write_set).is_empty(),
             in_service,
             writable: in_service && election.is_writable(&epoch),
             copies: epoch.write_set.len(),
-            min_copies: election.rules().min_copies,
+            min_copies: election.min_copies(&epoch),
             commit: self.volatility.commit(),
-            members: self.roster.members.iter().enumerate().map(member).collect(),
+            members: election.rules().everyone.seats().map(member).collect(),
+            settings: self.settings(&election, &epoch),
             damaged_pages: store.as_ref().map_or(0, |store| store.lost_count()),
             witness_bytes: if let Storage::Journal(journal) = self.storage() { journal.bytes_used() } else { 0 },
             scrub: self.repairs.scrub.get(),
             problems: self.problems(&election),
             counters: Counters {
                 store: store.map(|store| store.counters()).unwrap_or_default(),
-                transport: self.roster.peers().next().map(|_| self.transport().counters()).unwrap_or_default(),
+                transport: self.transport.get().map(Transport::counters).unwrap_or_default(),
                 batches_repaired: self.repairs.batches_mended.get(),
                 calls_forwarded: self.forwarding.calls_forwarded.get(),
                 pages_sent: self.feeds.pages_sent.get(),
@@ -164,13 +177,19 @@ impl Replica {
 
     /// Whether a beacon is from a member of the same group. If a majority is of one other group, this box is the stray.
     pub(super) fn is_welcome(&self, peer: Seat, beacon: &Beacon) -> bool {
+        // Until it has the group's charter, a blank member cannot know its seat.
+        if beacon.charter > self.roster.charter().stamp && self.is_blank() {
+            return false;
+        }
         let dispute = match self.election.borrow().is_foreign(beacon) {
-            _ if beacon.roster != self.roster.digest => Some(Dispute::Roster),
+            _ if beacon.roster != self.roster.charter().founding || usize::from(beacon.seat) != peer => {
+                Some(Dispute::Roster)
+            }
             foreign => foreign.then_some(Dispute::Group(beacon.vote.service.group)),
         };
         self.narrator.disputes.borrow_mut()[peer] = dispute.map(|dispute| (dispute, self.host.now()));
         let others: Set = self.roster.peers().filter(|peer| self.dispute(*peer) == dispute).collect();
-        if matches!(dispute, Some(Dispute::Group(_))) && others.len() * 2 > self.roster.members.len() {
+        if matches!(dispute, Some(Dispute::Group(_))) && others.len() * 2 > self.roster.peers().count() + 1 {
             self.give_up(format!(
                 "this is another group's box: members {} share a different one. It was left untouched. \
                  Check --data, or give an empty one to join them",
@@ -187,9 +206,9 @@ impl Replica {
 
     /// Why a peer that is not being heard is not, if that is known.
     fn peer_problem(&self, peer: Seat) -> Option<String> {
-        let (name, address) = (self.roster.name(peer), self.roster.members[peer].address);
-        let mismatch = self.transport().mismatch(peer).filter(|(_, seen)| self.host.now() - *seen < MISMATCH_LIFE);
-        let same_lists = "Give every member the same --member and --witness flags";
+        let super::Member { name, address, .. } = self.roster.member(peer);
+        let mismatch = self.transport.get()?.mismatch(peer).filter(|(_, seen)| self.host.now() - *seen < MISMATCH_LIFE);
+        let same_lists = "Give every member the same --member, --witness and --quorum flags";
         Some(match (self.dispute(peer), mismatch.map(|(mismatch, _)| mismatch)) {
             (Some(Dispute::Roster), _) => {
                 format!("the member lists differ between this member and {name}. {same_lists}")
@@ -199,16 +218,22 @@ impl Replica {
             (_, Some(Mismatch::Key)) => format!(
                 "the keys differ: datagrams from member {name} fail authentication. Give every member the same \
                  --key-file, and check that {name}'s flags call this member {}",
-                self.config.name
+                self.roster.name(self.roster.me())
             ),
-            (_, Some(Mismatch::Version(version))) => {
-                format!("member {name} speaks version {version} of the protocol. Run the same release on every member")
-            }
+            (_, Some(Mismatch::Version(oldest, newest))) => format!(
+                "member {name} speaks versions {oldest} to {newest} of the protocol, and this one {} to {}. Upgrade \
+                 the older by way of a release that speaks both",
+                self.config.policy.protocols.start(),
+                self.config.policy.protocols.end()
+            ),
             (None, None) => return None,
         })
     }
 
     fn problems(&self, election: &Election) -> Vec<String> {
+        if let Some(problem) = self.exclusion(election) {
+            return vec![problem];
+        }
         let unheard = self.roster.peers().filter(|peer| election.peer(*peer).is_none());
         let mut problems: Vec<_> = unheard.filter_map(|peer| self.peer_problem(peer)).collect();
         problems.extend(self.volume.failure().map(|failure| failure.to_string()).or(self.fatal.borrow().clone()));
@@ -227,16 +252,22 @@ impl Replica {
 
     fn why_writes_wait(&self, election: &Election, epoch: &Epoch) -> String {
         let missing = self.roster.names(election.rules().copies.minus(epoch.write_set));
-        let cause = match epoch.write_set.len() < election.rules().min_copies {
+        let cause = match epoch.write_set.len() < election.min_copies(epoch) {
             true => "fewer hosts than --min-copies are current",
             false => "the witness is full",
         };
-        format!("changes wait, because {cause}. Bring back {missing}, or restart the members with a lower --min-copies")
+        format!(
+            "changes wait, because {cause}. Bring back {missing}, or lower --min-copies with `echo-ctl set min-copies`"
+        )
     }
 
     fn why_no_primary(&self, election: &Election) -> String {
         let (latest, able) = (election.latest(), election.peers_where(|peer| peer.able != 0));
-        let absent = self.roster.names(election.rules().everyone.minus(able).without(self.roster.me));
+        let voters = if latest.number == 0 { election.rules().everyone } else { latest.seated() };
+        let absent = self.roster.names(voters.minus(able).without(self.roster.me()));
+        if let Some(reason) = self.why_none_is_available(election) {
+            return reason;
+        }
         let electing = election.beacon().stage != 0 || !election.peers_where(|peer| peer.stage != 0).is_empty();
         match (election.is_quorum(able, &latest), latest.number) {
             (false, 0) => format!("no primary: a new group forms only with all its members, and lacks {absent}"),
@@ -274,6 +305,7 @@ impl Replica {
             Reason::Lost(set) => format!("the write set has lost {}", self.roster.names(set)),
             Reason::CaughtUp(set) => format!("{} caught up", self.roster.names(set)),
             Reason::Newcomers(set) => format!("{} came with a new disk", self.roster.names(set)),
+            Reason::Retired(set) => format!("{} is being removed", self.roster.names(set)),
             Reason::VotersChanged => "the change of voters is recorded".into(),
             Reason::Forgot(set) => format!("{} restarted uncleanly under --commit memory", self.roster.names(set)),
             Reason::Outbid(set) => format!("{} had promised a later epoch", self.roster.names(set)),
@@ -281,8 +313,11 @@ impl Replica {
             Reason::NoMajority => "a majority has not answered for a whole lease".into(),
             Reason::Superseded => "there is a later epoch".into(),
             Reason::Rival => "another member is standing".into(),
+            Reason::Unfit if self.roster.is_removed() => "this member has been removed".into(),
             Reason::Unfit => "this member's disk has failed or hangs".into(),
             Reason::Leaving => "this member is stopping".into(),
+            Reason::HandOver(heir) => format!("{} is to have the box", self.roster.name(heir)),
+            Reason::Diverged(set) => format!("{} has another history", self.roster.names(set)),
         }
     }
 
@@ -291,7 +326,7 @@ impl Replica {
         let (election, told, now) = (self.election.borrow(), &self.narrator, self.host.now());
         let leading = election.beacon().stage().map(|stage| (stage, election.reason()));
         match (told.leading.replace(leading), leading) {
-            (before, Some((Stage::Gather, reason))) if before != leading && self.roster.members.len() > 1 => {
+            (before, Some((Stage::Gather, reason))) if before != leading && !self.roster.is_alone() => {
                 tracing::info!("starting an epoch, because {}", self.explain(reason));
             }
             (Some(_), None) => tracing::info!("stepping down, because {}", self.explain(election.reason())),
@@ -317,7 +352,7 @@ impl Replica {
             tracing::warn!("{problem}");
         }
         told.problems.replace(problems);
-        if let (1, Some(failure)) = (self.roster.members.len(), self.volume.failure()) {
+        if let (true, Some(failure)) = (self.roster.is_alone(), self.volume.failure()) {
             self.fatal.borrow_mut().get_or_insert(failure.to_string());
         }
     }

@@ -78,6 +78,9 @@ impl Member {
             me,
             everyone: Set::first(SEATS),
             copies: Set::first(shape.copies),
+            retiring: Set::EMPTY,
+            charter: Default::default(),
+            quorum: Default::default(),
             ranks: std::array::from_fn(|seat| seat as u8),
             lease: LEASE,
             patience: TICK * PATIENCE_TICKS.into(),
@@ -194,6 +197,8 @@ impl Member {
             following: self.task.streaming().map_or(0, |(_, reign)| reign),
             caught_up,
             stalled,
+            head_epoch: 0,
+            fenced: Set::EMPTY,
         }
     }
 

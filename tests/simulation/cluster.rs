@@ -2,15 +2,17 @@
 
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::ops::RangeInclusive;
+use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use echo::disk::testing::{self, Sizes};
 use echo::disk::{Journal, Kind, Store, Volume};
+use echo::io::LocalFuture;
 use echo::io::sim::{Disk, DiskFaults, Fate, Network, Process, Weather};
 use echo::nfs::{Allow, Server};
-use echo::replica::{self, Commit, Config, Member, Replica, Sockets, Status};
+use echo::replica::{self, Commit, Config, Key, Member, Policy, Quorum, Replica, Site, Sockets, Status};
 
 /// How long anything may take once faults have stopped.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -25,12 +27,37 @@ pub struct Shape {
     pub witness_size: Option<u64>,
     /// Each clock runs fast or slow by up to this share.
     pub drift: f64,
+    pub quorum: Quorum,
+    pub fencing: Fencing,
+    pub failback: Option<Duration>,
+    /// Further hosts, which run with `--join`.
+    pub spares: &'static [(&'static str, Kind)],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fencing {
+    /// `--assume-no-partitions`.
+    Assumed,
+    CutsPower,
+    Fails,
 }
 
 impl Default for Shape {
     fn default() -> Shape {
-        let (sizes, commit) = Default::default();
-        Shape { copies: 2, witnesses: 1, sizes, min_copies: 2, commit, witness_size: None, drift: 0.0 }
+        let (sizes, commit, quorum) = Default::default();
+        Shape {
+            copies: 2,
+            witnesses: 1,
+            sizes,
+            min_copies: 2,
+            commit,
+            witness_size: None,
+            drift: 0.0,
+            quorum,
+            fencing: Fencing::CutsPower,
+            failback: None,
+            spares: &[],
+        }
     }
 }
 
@@ -42,6 +69,36 @@ pub struct Node {
     /// `None` until it has recovered.
     pub replica: RefCell<Option<Rc<Replica>>>,
     stopping: Cell<bool>,
+    /// Its flags, for its next start.
+    pub joins: Cell<bool>,
+    pub key: Cell<Key>,
+    pub protocols: RefCell<RangeInclusive<u8>>,
+    /// The allow list that its charter last gave it.
+    pub allow: RefCell<Vec<u8>>,
+}
+
+/// What surrounds one run of a member.
+struct Premises {
+    node: Weak<Node>,
+    neighbours: Vec<Weak<Node>>,
+    sockets: Sockets,
+    fencing: Fencing,
+}
+
+impl Site for Premises {
+    fn bind(&self, _: SocketAddr) -> LocalFuture<'_, Result<Sockets, String>> {
+        Box::pin(async { Ok(self.sockets.clone()) })
+    }
+
+    fn fence(&self, member: &Member) -> LocalFuture<'_, Result<(), String>> {
+        let victim = self.neighbours.iter().filter_map(Weak::upgrade).find(|node| node.member == *member);
+        victim.filter(|_| self.fencing == Fencing::CutsPower).inspect(|victim| victim.cut_power());
+        Box::pin(async { if self.fencing == Fencing::Fails { Err("it exited with 1".into()) } else { Ok(()) } })
+    }
+
+    fn admit(&self, allow: &[u8]) {
+        self.node.upgrade().inspect(|node| drop(node.allow.replace(allow.into())));
+    }
 }
 
 impl Node {
@@ -79,7 +136,7 @@ pub struct Cluster {
     pub fate: Fate,
     pub network: Network,
     pub shape: Shape,
-    /// The copies, then the witnesses.
+    /// The copies, the witnesses, then the spares.
     pub nodes: Vec<Rc<Node>>,
     /// Each is shown every callback that reaches a member.
     pub listeners: Rc<RefCell<Vec<Listener>>>,
@@ -99,14 +156,16 @@ impl Drop for Cluster {
 impl Cluster {
     /// Formatted, and not started.
     pub async fn new(fate: &Fate, shape: Shape) -> Rc<Cluster> {
-        let copies = ["a", "b", "c"].into_iter().take(shape.copies).map(|name| (name, Kind::Copy));
+        let copies = ["a", "b", "c", "d"].into_iter().take(shape.copies).map(|name| (name, Kind::Copy));
         let witnesses = ["w", "x"].into_iter().take(shape.witnesses).map(|name| (name, Kind::Witness));
         let node = |((name, kind), port): ((&str, Kind), u16)| {
             let member = Member { name: name.into(), address: SocketAddr::from(([10, 0, 0, 1], port)), kind };
-            let (process, replica, stopping) = Default::default();
-            Rc::new(Node { member, disk: RefCell::new(Disk::new(fate)), process, replica, stopping })
+            let (process, replica, stopping, allow) = Default::default();
+            let (joins, key) = (Cell::new(usize::from(port) > shape.copies + shape.witnesses), Cell::new([7; 32]));
+            let (disk, protocols) = (RefCell::new(Disk::new(fate)), RefCell::new(Policy::default().protocols));
+            Rc::new(Node { member, disk, process, replica, stopping, joins, key, protocols, allow })
         };
-        let nodes = copies.chain(witnesses).zip(1..).map(node).collect();
+        let nodes = copies.chain(witnesses).chain(shape.spares.iter().copied()).zip(1..).map(node).collect();
         let (network, listeners) = (Network::new(fate), Rc::default());
         let cluster = Rc::new(Cluster { fate: fate.clone(), network, shape, nodes, listeners, losses: Rc::default() });
         for node in &cluster.nodes {
@@ -147,12 +206,21 @@ impl Cluster {
         let drift = self.shape.drift * (self.fate.roll(|random| random.i8(-1..=1)) as f64);
         let process = self.fate.drifting_process(&node.member.name, drift);
         node.process.replace(Some(process.clone()));
-        let members = self.nodes.iter().map(|node| node.member.clone()).filter(|_| self.nodes.len() > 1).collect();
+        let Shape { copies, witnesses, quorum, failback, fencing, .. } = self.shape;
+        let listed = if node.joins.get() { std::slice::from_ref(node) } else { &self.nodes[..copies + witnesses] };
+        let members = listed.iter().map(|node| node.member.clone()).filter(|_| self.nodes.len() > 1).collect();
         let config = Config {
             box_name: "echo".into(),
             members,
             name: node.member.name.clone(),
-            key: [7; 32],
+            key: Some(node.key.get()),
+            policy: Policy {
+                quorum,
+                failback,
+                spread: 0,
+                join: node.joins.get(),
+                protocols: node.protocols.borrow().clone(),
+            },
             lease: Duration::from_millis(300),
             disk_timeout: Duration::from_secs(1),
             min_copies: self.shape.min_copies,
@@ -161,12 +229,14 @@ impl Cluster {
             cache_size: self.shape.sizes.cache_size,
         };
         let [control, data] = self.network.bind(node.member.address, replica::tags("echo"));
+        let neighbours = self.nodes.iter().map(Rc::downgrade).collect();
+        let site = Premises { node: Rc::downgrade(node), neighbours, sockets: Sockets { control, data }, fencing };
         let service = Rc::new(Server::new(Allow::new(vec!["*(rw,no_root_squash,insecure)".parse().unwrap()])));
         let index = self.nodes.iter().position(|other| Rc::ptr_eq(other, node)).expect("a member");
         let (host, device, node, listeners) =
             (process.host(), node.disk().open(), node.clone(), self.listeners.clone());
         process.host().detach(async move {
-            match Replica::start(host, device, Some(Sockets { control, data }), config, service).await {
+            match Replica::start(host, device, site, config, service).await {
                 Ok(replica) => {
                     node.replica.replace(Some(replica.clone()));
                     loop {
@@ -245,6 +315,12 @@ impl Cluster {
         self.wait_until("the group to be healthy", || self.is_healthy()).await;
     }
 
+    /// Cuts every link between the member and the others.
+    pub fn isolate(&self, node: &Node) {
+        let links = self.nodes.iter().map(|other| (node.member.address, other.member.address));
+        self.network.weather(|weather| weather.cut.extend(links.flat_map(|(one, other)| [(one, other), (other, one)])));
+    }
+
     pub fn primary(&self) -> Option<&Rc<Node>> {
         self.nodes.iter().find(|node| node.status().is_some_and(|status| status.role == replica::Role::Primary))
     }
@@ -271,9 +347,14 @@ impl Cluster {
 
     /// Cuts the power on an idle group. Each disk must then check clean, and the copies must be equal.
     pub async fn check_disks(&self) {
+        self.check_disks_of(&self.nodes).await;
+    }
+
+    pub async fn check_disks_of(&self, members: &[Rc<Node>]) {
+        let copies = || members.iter().filter(|node| node.member.kind == Kind::Copy);
         let mut last = None;
         let still = || {
-            let heads: Vec<_> = self.copies().iter().map(|node| node.replica().unwrap().beacon().head).collect();
+            let heads: Vec<_> = copies().map(|node| node.replica().unwrap().beacon().head).collect();
             let level = heads.iter().all(|head| *head == heads[0]);
             last.replace(heads[0]) == Some(heads[0]) && level
         };
@@ -281,7 +362,7 @@ impl Cluster {
         self.wait_until("the copies to be level", still).await;
         self.nodes.iter().for_each(|node| node.cut_power());
         let mut states = Vec::new();
-        for node in &self.nodes {
+        for node in members {
             let (host, device) = (self.fate.process("check").host(), node.disk().open());
             if node.member.kind == Kind::Witness {
                 Journal::verify(Volume::open(host, device).await.unwrap()).await.unwrap();

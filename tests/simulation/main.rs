@@ -2,6 +2,7 @@
 //!
 //! `ECHO_SEEDS=17` replays one run and prints its log. `ECHO_SEEDS=0..100000` with `--ignored` is the long run.
 
+mod available;
 mod clients;
 mod cluster;
 #[path = "../support/history/mod.rs"]
@@ -9,6 +10,8 @@ mod history;
 mod leases;
 mod memory;
 mod nemesis;
+mod operating;
+mod reshaping;
 mod run;
 mod scenarios;
 mod tenancy;
@@ -20,15 +23,24 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use echo::io::sim::Fate;
-use transcript::{MIXED_PATHS, RARE_PATHS};
+use transcript::{MIXED_PATHS, OPERATING_PATHS, RARE_PATHS};
 
 /// Every seed that has ever failed.
 const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273, 1642, 46_585, 53_956, MIXED + 1579];
 /// Seeds from this one on have NFSv4 clients too.
 const MIXED: u64 = 1_000_000_000;
+/// From this one on, an operator changes the group.
+const RESHAPING: u64 = 2_000_000_000;
+/// From this one on, the group runs under `--quorum available-copy`.
+const AVAILABLE: u64 = 3_000_000_000;
 
 fn scene(seed: u64) -> impl AsyncFnOnce(Fate) {
-    async move |fate| if seed < MIXED { run::random(fate).await } else { run::mixed(fate).await }
+    async move |fate| match seed {
+        ..MIXED => run::random(fate).await,
+        MIXED..RESHAPING => run::mixed(fate).await,
+        RESHAPING..AVAILABLE => reshaping::random(fate).await,
+        AVAILABLE.. => available::random(fate).await,
+    }
 }
 
 /// Runs the seeds on all cores. Returns in how many runs each rare path was reached.
@@ -75,6 +87,13 @@ fn a_quick_set_of_seeds_with_version_4_is_clean_and_reaches_its_rare_paths() {
 }
 
 #[test]
+fn a_quick_set_of_seeds_with_changes_of_the_group_is_clean_and_reaches_their_rare_paths() {
+    let reached = run_all((RESHAPING..RESHAPING + 60).chain(AVAILABLE..AVAILABLE + 40));
+    let missed: Vec<_> = OPERATING_PATHS.iter().filter(|(path, _)| !reached.contains_key(path)).collect();
+    assert!(missed.is_empty(), "never reached: {missed:?}");
+}
+
+#[test]
 fn every_seed_that_ever_failed_is_clean() {
     run_all(REGRESSIONS.iter().copied());
 }
@@ -99,5 +118,6 @@ fn chosen_seeds_are_clean() {
     RARE_PATHS
         .iter()
         .chain(MIXED_PATHS)
+        .chain(OPERATING_PATHS)
         .for_each(|(path, _)| println!("{:>8}  {path}", reached.get(path).unwrap_or(&0)));
 }

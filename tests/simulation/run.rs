@@ -30,6 +30,7 @@ fn shape(random: &mut fastrand::Rng) -> Shape {
         commit: Commit::Disk,
         witness_size: [Some(512 << 10), Some(8 << 20), None][random.usize(..3)],
         drift: [0.0, 0.02][random.usize(..2)],
+        ..Shape::default()
     }
 }
 

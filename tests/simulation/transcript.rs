@@ -50,8 +50,25 @@ pub const MIXED_PATHS: &[(&str, &str)] = &[
     ("a callback's fate was unknown", "a back channel was probed"),
 ];
 
+/// The same, for runs in which the group is changed or has no majority.
+pub const OPERATING_PATHS: &[(&str, &str)] = &[
+    ("a member was added", "is a member"),
+    ("a member was removed", "has been removed"),
+    ("a primary gave its box away", "is to have the box"),
+    ("the key was changed", "the key has changed"),
+    ("the guard refused a change", "refused, because"),
+    ("an operator's command was cut short", "the command was cut short"),
+    ("a member was fenced", "is fenced"),
+    ("a copy waited for the last to fail", "may have been the last to fail"),
+];
+
 pub fn reached(log: &str) -> impl Iterator<Item = &'static str> {
-    RARE_PATHS.iter().chain(MIXED_PATHS).filter(|(_, words)| log.contains(words)).map(|(path, _)| *path)
+    RARE_PATHS
+        .iter()
+        .chain(MIXED_PATHS)
+        .chain(OPERATING_PATHS)
+        .filter(|(_, words)| log.contains(words))
+        .map(|(path, _)| *path)
 }
 
 thread_local! {

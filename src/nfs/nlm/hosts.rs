@@ -43,11 +43,7 @@ impl Host {
     }
 
     fn label(&self) -> Vec<u8> {
-        let address = match self.address {
-            IpAddr::V4(address) => address.to_ipv6_mapped(),
-            IpAddr::V6(address) => address,
-        };
-        [&self.state.to_le_bytes()[..], &address.octets(), &self.name].concat()
+        [&self.state.to_le_bytes()[..], &crate::io::address::octets(self.address), &self.name].concat()
     }
 
     pub fn client(&self) -> Client {

@@ -16,10 +16,7 @@ pub(super) struct Address([u8; 16]);
 
 impl From<IpAddr> for Address {
     fn from(address: IpAddr) -> Address {
-        Address(match address {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
-        })
+        Address(crate::io::address::octets(address))
     }
 }
 

@@ -1,12 +1,11 @@
 //! The keys and values of this version's trees. Numbers in keys are big-endian, and all others little-endian.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, Unaligned, big_endian};
 
 use super::wire::SessionId;
 use crate::fs::{FileId, InodeNo};
+pub(super) use crate::io::address::Endpoint;
 use crate::nfs::locks;
 
 /// Random, so that no other box, nor this one after a restore, takes it for one of its own.
@@ -32,28 +31,6 @@ impl ClientId {
 impl From<ClientId> for locks::Client {
     fn from(client: ClientId) -> locks::Client {
         locks::Client::V4(client.get())
-    }
-}
-
-/// An IPv6 address, or an IPv4 address mapped to one (16), and a port (2). All zeros is none.
-#[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes, Immutable, Unaligned)]
-#[repr(C)]
-pub(super) struct Endpoint([u8; 16], U16);
-
-impl Endpoint {
-    pub fn get(self) -> Option<SocketAddr> {
-        let address = SocketAddr::new(Ipv6Addr::from(self.0).to_canonical(), self.1.get());
-        (address.port() != 0).then_some(address)
-    }
-}
-
-impl From<SocketAddr> for Endpoint {
-    fn from(address: SocketAddr) -> Endpoint {
-        let mapped = match address.ip() {
-            IpAddr::V4(address) => address.to_ipv6_mapped(),
-            IpAddr::V6(address) => address,
-        };
-        Endpoint(mapped.octets(), address.port().into())
     }
 }
 

@@ -5,6 +5,8 @@
 
 use std::time::Duration;
 
+use super::records::seated;
+use super::voters::newcomers;
 use super::{Beacon, Election, Epoch, Seat, Set, Stage, Terms, Voters};
 use crate::io::Instant;
 
@@ -17,8 +19,9 @@ pub enum Reason {
     /// These members of the write set are out of touch, failing, leaving or stuck.
     Lost(Set),
     CaughtUp(Set),
-    /// These members have new disks.
+    /// These members are new, or have new disks.
     Newcomers(Set),
+    Retired(Set),
     VotersChanged,
     /// These members of the write set have lost their memory, and count again once they have been level.
     Forgot(Set),
@@ -30,6 +33,8 @@ pub enum Reason {
     Rival,
     Unfit,
     Leaving,
+    HandOver(Seat),
+    Diverged(Set),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -38,12 +43,14 @@ pub(super) struct Lead {
     pub epoch: Epoch,
     pub reign: u64,
     /// The last epoch of this reign that served, and so is known to be recorded by a majority.
-    served: u64,
+    pub served: u64,
     pub stage_began: Instant,
     /// When a majority was last seen to be bound to it.
     pub supported: Instant,
     /// Left out of the next write set.
-    shunned: Set,
+    pub shunned: Set,
+    /// Those on whose readiness it began this election, to change the members. Without them it would change nothing.
+    relied_on: Set,
 }
 
 impl Election {
@@ -54,7 +61,8 @@ impl Election {
             && self.peers_where(|peer| peer.stage().is_some()).is_empty()
             && self.unfitness().is_none()
             && self.has_everything(free, &latest)
-            && self.is_quorum(free, &latest);
+            && latest.seated().minus(self.rules.everyone).is_empty()
+            && self.may_lead(free, &latest);
         self.vacant_since = vacant.then(|| self.vacant_since.unwrap_or(self.now));
         if self.standing_time().is_some_and(|time| time <= self.now) {
             self.vacant_since = None;
@@ -66,7 +74,7 @@ impl Election {
     pub(super) fn standing_time(&self) -> Option<Instant> {
         let latest = self.latest();
         let able = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0 && peer.is_current(&latest));
-        let able = able.minus(self.peers_where(Beacon::has_lost_memory));
+        let able = able.minus(self.peers_where(Beacon::has_lost_memory)).and(self.comparable(&latest));
         let ahead = able.and(self.rules.copies).filter(|seat| self.outranks(seat, self.rules.me));
         Some((self.vacant_since? + self.rules.lease / 2 * ahead.len() as u32).max(self.resting_until))
     }
@@ -77,7 +85,27 @@ impl Election {
 
     fn unfitness(&self) -> Option<Reason> {
         let fit = self.local.able && self.local.sound && self.rules.copies.has(self.rules.me);
-        if self.local.leaving { Some(Reason::Leaving) } else { Some(Reason::Unfit).filter(|_| !fit) }
+        match self.diverged() {
+            _ if self.local.leaving => Some(Reason::Leaving),
+            Set::EMPTY => Some(Reason::Unfit).filter(|_| !fit),
+            others => Some(Reason::Diverged(others)),
+        }
+    }
+
+    /// The copy that this primary should give way to: the preferred one or, if it is retiring, the best. Only one that is
+    /// current and agrees on its own rank, so that two never hand a box back and forth.
+    pub fn heir(&self) -> Option<Seat> {
+        let (rules, epoch) = (&self.rules, self.lead.filter(|lead| lead.stage == Stage::Serve)?.epoch);
+        let fit = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0 && !peer.has_lost_memory());
+        let agrees = |seat| self.peer(seat).is_some_and(|peer| peer.rank == rules.ranks[seat]);
+        let copies = epoch.write_set.and(rules.copies).minus(rules.retiring);
+        let best = copies.and(fit).and(self.informed()).filter(agrees).seats().min_by_key(|seat| rules.ranks[*seat])?;
+        (!epoch.is_joint() && (rules.ranks[best] == 0 || rules.retiring.has(rules.me))).then_some(best)
+    }
+
+    /// Steps down, and leaves the heir time to stand first.
+    pub fn hand_over(&mut self, heir: Seat) {
+        self.step_down(Reason::HandOver(heir));
     }
 
     /// Whether this member's log holds every acknowledged batch: it is current, or level with one of `peers` who is.
@@ -87,7 +115,8 @@ impl Election {
         let remembers = !self.has_lost_memory(&self.wanted) || latest.write_set.len() == 1;
         // The logs of current members are all prefixes of one.
         let covers = |peer: &Beacon| peer.head == head || current && peer.head.sequence < head.sequence;
-        let level = self.peers_where(|peer| peer.vouches(latest) && covers(peer)).and(peers);
+        let level = self.peers_where(|peer| peer.vouches(latest) && covers(peer));
+        let level = level.and(peers).and(self.comparable(latest));
         let is_voter = latest.voters[self.rules.me] == self.rules.incarnation;
         latest.number == 0 || is_voter && (current && remembers || !level.is_empty())
     }
@@ -108,12 +137,26 @@ impl Election {
         self.resting_until = self.now + self.rules.lease / 4 * u32::from(self.rules.ranks[self.rules.me] + 1);
     }
 
+    pub(super) fn highest_promise(&self) -> u64 {
+        self.peers.iter().flatten().map(|heard| heard.beacon.vote.big).fold(self.wanted.big, u64::max)
+    }
+
     fn gather(&mut self, reason: Reason) {
-        let promised = self.peers.iter().flatten().map(|heard| heard.beacon.vote.big);
-        let number = promised.fold(self.wanted.big, u64::max) + 1;
+        let number = self.highest_promise() + 1;
+        let reshapes = matches!(reason, Reason::Newcomers(_) | Reason::Retired(_)) && self.is_charter_ratified();
+        let relied_on = if reshapes { self.informed() } else { Set::EMPTY };
         let (stage, epoch, now) = (Stage::Gather, Epoch { number, ..Epoch::default() }, self.now);
-        let new = Lead { stage, epoch, reign: 0, served: 0, stage_began: now, supported: now, shunned: Set::EMPTY };
-        self.lead = Some(self.lead.map_or(new, |lead| Lead { stage, epoch, stage_began: now, ..lead }));
+        let new = Lead {
+            stage,
+            epoch,
+            reign: 0,
+            served: 0,
+            stage_began: now,
+            supported: now,
+            shunned: Set::EMPTY,
+            relied_on,
+        };
+        self.lead = Some(self.lead.map_or(new, |lead| Lead { stage, epoch, stage_began: now, relied_on, ..lead }));
         self.reason = reason;
         self.promise(number, self.rules.me);
     }
@@ -127,7 +170,7 @@ impl Election {
         let latest = self.latest();
         let bound = self.peers_where(|peer| peer.bound_to.has(self.rules.me));
         // Nobody can be asked while its own promise is on the way to the disk.
-        if self.is_quorum(bound, &latest) || self.vote.big != lead.epoch.number {
+        if self.may_lead(bound, &latest) || self.vote.big != lead.epoch.number {
             lead.supported = self.now;
         }
         lead.shunned = lead.shunned.or(self.local.stalled);
@@ -164,7 +207,7 @@ impl Election {
     /// Peers whose logs can be brought level from this member's memory.
     fn near(&self, latest: &Epoch) -> Set {
         let current = self.peers_where(|peer| peer.is_current(latest) && peer.head.sequence >= self.local.oldest);
-        current.or(self.local.caught_up.and(self.peers_where(|peer| peer.sound != 0)))
+        current.and(self.comparable(latest)).or(self.local.caught_up.and(self.peers_where(|peer| peer.sound != 0)))
     }
 
     /// Witnesses that were left out of a write set too small to take changes, and whose journals can go on.
@@ -175,19 +218,12 @@ impl Election {
         };
         let kept =
             self.peers_where(|peer| peer.sound != 0 && peer.full == 0 && peer.vote.prospective != 0 && level(peer));
-        let needed = latest.write_set.len() < self.rules.min_copies;
+        let needed = latest.write_set.len() < self.min_copies(latest);
         kept.minus(self.rules.copies).minus(latest.write_set).filter(|_| needed)
     }
 
     fn full(&self) -> Set {
         self.peers_where(|peer| peer.full != 0)
-    }
-
-    /// Members with a new disk who can be made voters now. Changes of voters never overlap.
-    fn newcomers(&self, lead: &Lead, latest: &Epoch) -> Set {
-        let bound = self.peers_where(|peer| peer.able != 0 && peer.bound_to.has(self.rules.me)).minus(lead.shunned);
-        let settled = latest.number != 0 && lead.served == latest.number && !latest.is_joint();
-        if settled { bound.minus(self.listed(bound, &latest.voters)) } else { Set::EMPTY }
     }
 
     fn need_for_new_epoch(&self, lead: &Lead, latest: &Epoch) -> Option<Reason> {
@@ -210,13 +246,15 @@ impl Election {
             return lost;
         }
         let full = epoch.write_set.and(self.full());
-        let can_drop_full = !full.is_empty() && epoch.write_set.minus(full).len() >= self.rules.min_copies;
+        let can_drop_full = !full.is_empty() && epoch.write_set.minus(full).len() >= self.min_copies(epoch);
+        let voters = self.next_voters(lead, latest);
         // One that was left out for being stuck may still be, and reads wait while it is tried.
         let returning =
             self.returning(lead, latest).and(fit).filter(|_| self.now - lead.stage_began >= self.rules.patience);
         lost.or(epoch.is_joint().then_some(Reason::VotersChanged))
             .or(some(epoch.write_set.and(self.peers_where(Beacon::has_lost_memory))).map(Reason::Forgot))
-            .or(some(self.newcomers(lead, latest)).map(Reason::Newcomers))
+            .or(some(newcomers(latest, &voters)).map(Reason::Newcomers))
+            .or(some(latest.seated().minus(seated(&voters))).map(Reason::Retired))
             .or(some(self.local.caught_up.and(fit).and(self.near(latest)).minus(epoch.write_set)).map(Reason::CaughtUp))
             .or(some(returning).map(Reason::CaughtUp))
             .or(can_drop_full.then_some(Reason::WitnessFull))
@@ -224,14 +262,13 @@ impl Election {
 
     /// The epoch that would follow `latest`, if every peer in touch promises.
     fn propose(&self, lead: &Lead, latest: &Epoch) -> Epoch {
-        let mut epoch = Epoch { number: lead.epoch.number, primary: self.rules.me as u8, ..*latest };
-        let mut newcomers = self.newcomers(lead, latest);
+        let voters = self.next_voters(lead, latest);
+        let mut epoch = Epoch { number: lead.epoch.number, primary: self.rules.me as u8, voters, ..*latest };
         if latest.number == 0 {
-            (epoch.group, newcomers) = (self.rules.new_group, self.rules.everyone);
+            epoch.group = self.rules.new_group;
         } else if lead.served == latest.number {
-            epoch.outgoing = if newcomers.is_empty() { Voters::default() } else { latest.voters };
+            epoch.outgoing = if voters == latest.voters { Voters::default() } else { latest.voters };
         }
-        newcomers.seats().for_each(|seat| epoch.voters[seat] = self.incarnation(seat).unwrap_or(0));
 
         let (fit, near) = (self.fit(lead, &epoch.voters), self.near(latest));
         let copies = fit.and(near).and(self.rules.copies).with(self.rules.me);
@@ -239,20 +276,26 @@ impl Election {
         let continuing = witnesses.and(near.and(latest.write_set).or(self.returning(lead, latest)));
         // A new journal starts at the commit point, so it is a second copy only together with a copy that has just
         // left the write set.
-        let copy_just_left = !latest.write_set.and(self.rules.copies).minus(copies).is_empty();
+        let missing = self.rules.copies.and(epoch.seated()).minus(copies);
+        let copy_just_left = !latest.write_set.and(missing).is_empty();
         let fresh = if copy_just_left { witnesses.minus(continuing) } else { Set::EMPTY };
         let roomy = continuing.minus(self.full()).seats().chain(fresh.minus(self.full()).seats());
-        epoch.write_set = copies.or(roomy.take(self.rules.copies.minus(copies).len()).collect());
+        epoch.write_set = copies.or(roomy.take(missing.len()).collect());
         // A full witness still holds what the missing copy needs.
-        let short = self.rules.min_copies.min(self.rules.copies.len()).saturating_sub(epoch.write_set.len());
+        let short = self.min_copies(&epoch).saturating_sub(epoch.write_set.len());
         epoch.write_set = epoch.write_set.or(continuing.and(self.full()).seats().take(short).collect());
+        if !self.by_majority() {
+            epoch.descend_from(latest);
+        }
         epoch
     }
 
     fn try_to_win(&mut self, mut lead: Lead, latest: &Epoch) {
         let (promised, epoch) = (self.promised(&lead), self.propose(&lead, latest));
         let waited = self.now - lead.stage_began;
-        let awaited = epoch.write_set.or(self.newcomers(&lead, latest)).without(self.rules.me).minus(promised);
+        let relied_on = lead.relied_on.and(self.peers_where(|peer| peer.able != 0)).minus(lead.shunned);
+        let awaited =
+            epoch.write_set.or(newcomers(latest, &epoch.voters)).or(relied_on).without(self.rules.me).minus(promised);
         let slow = self.peers_where(|peer| peer.bound_to.has(self.rules.me) && waited < self.rules.patience);
         if waited >= self.rules.lease {
             lead.shunned = lead.shunned.or(awaited.minus(slow));
@@ -261,7 +304,8 @@ impl Election {
         if !awaited.is_empty() || self.vote.big != epoch.number {
             return;
         }
-        if !self.is_quorum(promised, latest) || !self.is_quorum(promised, &epoch) || !self.local.quiet {
+        let elected = self.may_lead(promised, latest) && self.is_quorum(promised, &epoch);
+        if !elected || !self.to_fence().is_empty() || !self.local.quiet {
             return;
         }
         if !self.has_everything(promised, latest) {
@@ -297,8 +341,10 @@ impl Election {
             return;
         }
         if lead.stage == Stage::Sync {
-            self.wanted.service = lead.epoch;
-            self.enter(lead, Stage::Record);
+            if self.may_drop_for(&lead.epoch) {
+                self.wanted.service = lead.epoch;
+                self.enter(lead, Stage::Record);
+            }
         } else if self.is_quorum(done, &lead.epoch) {
             self.enter(Lead { served: number, shunned: Set::EMPTY, ..lead }, Stage::Serve);
         }
@@ -331,6 +377,6 @@ impl Election {
     /// Whether an epoch's write set is large enough, and has room, for changes to be taken.
     pub fn is_writable(&self, epoch: &Epoch) -> bool {
         let full = if self.local.full { self.full().with(self.rules.me) } else { self.full() };
-        epoch.write_set.len() >= self.rules.min_copies && epoch.write_set.and(full).is_empty()
+        epoch.write_set.len() >= self.min_copies(epoch) && epoch.write_set.and(full).is_empty()
     }
 }

@@ -11,29 +11,37 @@
 //!    has recorded it. So the latest record in any majority names members who have everything.
 //! 5. A member that has lost batches which it acknowledged from memory neither leads nor vouches for a leader on the
 //!    strength of its own log, until it has been level with a winner's or an operator accepts the loss.
+//!
+//! `available` says what stands in for the majority under `--quorum available-copy`.
 
+mod available;
 mod leader;
 mod records;
 mod rewind;
 mod voter;
+mod voters;
 
 use std::time::Duration;
 
 pub use leader::Reason;
-pub use records::{Beacon, Epoch, Head, Memory, Seat, Set, Stage, Vote, Voters};
+pub use records::{Beacon, Epoch, Head, Memory, SPANS, Seat, Set, Stage, Stamp, Vote, Voters};
 pub use voter::Plan;
 
-use super::MEMBERS_MAX;
+use super::{MEMBERS_MAX, Quorum};
 use crate::io::Instant;
 use leader::Lead;
 use voter::Binding;
 
-/// What does not change while a member runs.
+/// What the flags and the charter say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Rules {
     pub me: Seat,
+    /// The members, voters or not. Those that are `retiring` are to lose their votes, and the others to get one.
     pub everyone: Set,
     pub copies: Set,
+    pub retiring: Set,
+    pub charter: Stamp,
+    pub quorum: Quorum,
     /// By seat. The lowest is the preferred primary.
     pub ranks: [u8; MEMBERS_MAX],
     pub lease: Duration,
@@ -57,6 +65,7 @@ pub struct Local {
     /// It may have acknowledged batches after `head`, from memory.
     pub flushing: bool,
     pub head: Head,
+    pub head_epoch: u64,
     pub committed: u64,
     pub oldest: u64,
     /// The reign whose log it is taking. Its own is a prefix of that.
@@ -65,6 +74,8 @@ pub struct Local {
     pub caught_up: Set,
     /// Followers that have stopped taking it.
     pub stalled: Set,
+    /// Members that have been fenced, and not heard since.
+    pub fenced: Set,
 }
 
 /// The terms on which a primary may answer.
@@ -100,6 +111,11 @@ pub struct Election {
     resting_until: Instant,
     /// Why it last began an election or gave up leading.
     reason: Reason,
+    /// Under available-copy. It cannot become so in the epochs up to `unavailable_through`.
+    available: bool,
+    unavailable_through: u64,
+    /// Members of another history, and when they will count as gone.
+    rift: Option<(Set, Instant)>,
 }
 
 impl Election {
@@ -119,7 +135,17 @@ impl Election {
             // Members that start together should find each other before any is left out.
             resting_until: if vote.service.write_set.len() > 1 { now + rules.lease } else { now },
             reason: Reason::NoPrimary,
+            available: false,
+            unavailable_through: if rules.quorum == Quorum::Majority { 0 } else { vote.big },
+            rift: None,
         }
+    }
+
+    /// `kept` are the seats that have the same member as before.
+    pub fn set_rules(&mut self, rules: Rules, kept: Set) {
+        self.rules = rules;
+        Set::first(MEMBERS_MAX).minus(kept).seats().for_each(|seat| self.peers[seat] = None);
+        self.rift = None;
     }
 
     /// The member may have acknowledged batches that are not in its log.
@@ -155,6 +181,9 @@ impl Election {
     pub fn advance(&mut self, now: Instant, local: Local) {
         self.set_time(now);
         self.local = local;
+        if !self.by_majority() {
+            self.review_availability();
+        }
         self.follow_leader();
         if self.lead.is_none() {
             self.stand_if_needed();
@@ -165,6 +194,7 @@ impl Election {
     fn set_time(&mut self, now: Instant) {
         self.now = now;
         self.binding.take_if(|binding| binding.until <= now);
+        self.rift.take_if(|(_, until)| *until <= now);
         let lease = self.rules.lease;
         self.peers.iter_mut().for_each(|peer| _ = peer.take_if(|heard| heard.at + lease <= now));
     }
@@ -223,6 +253,12 @@ impl Election {
                 true => Memory::Flushing,
                 false => Memory::Flushed,
             } as u8,
+            charter: self.rules.charter,
+            head_epoch: local.head_epoch,
+            seat: self.rules.me as u8,
+            rank: self.rules.ranks[self.rules.me],
+            available: self.available.into(),
+            reserved: [0; _],
         }
     }
 
@@ -264,9 +300,10 @@ impl Election {
     /// Whether these peers and this member can decide for an epoch's voters. Forming a group takes everyone.
     pub fn is_quorum(&self, peers: Set, epoch: &Epoch) -> bool {
         let members = peers.with(self.rules.me);
-        let is_majority = |voters| self.listed(members, voters).len() * 2 > self.rules.everyone.len();
+        let is_majority = |voters| self.listed(members, voters).len() * 2 > records::seated(voters).len();
         match epoch.number {
             0 => members == self.rules.everyone,
+            _ if !self.by_majority() => epoch.write_set.minus(self.listed(members, &epoch.voters)).is_empty(),
             _ => is_majority(&epoch.voters) && (!epoch.is_joint() || is_majority(&epoch.outgoing)),
         }
     }

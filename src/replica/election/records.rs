@@ -1,5 +1,6 @@
 //! What members remember of elections, and what they tell each other.
 
+use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::replica::MEMBERS_MAX;
@@ -66,10 +67,13 @@ impl FromIterator<Seat> for Set {
     }
 }
 
-/// The incarnation that may vote from each seat.
+/// The incarnation that may vote from each seat, or zero for nobody.
 pub type Voters = [u64; MEMBERS_MAX];
 
-/// `0` number, `8` group, `16` primary, `17` write set, `18..32` reserved, `32` voters, `96` outgoing.
+/// Under available-copy, only this many seats are used.
+pub const SPANS: usize = 7;
+
+/// `0` number, `8` group, `16` primary, `17` write set, `18` spans, `32` voters, `96` outgoing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Epoch {
@@ -80,13 +84,23 @@ pub struct Epoch {
     pub primary: u8,
     /// The members that must hold a batch for it to commit.
     pub write_set: Set,
-    pub reserved: [u8; 14],
+    /// Under available-copy, for each seat: how many epochs ago it entered the write set, or else was last in it.
+    pub spans: [u16; SPANS],
     pub voters: Voters,
     /// While the voters are changing, the earlier ones, of whom a majority is needed too. Otherwise zeros.
     pub outgoing: Voters,
 }
 
+pub(super) fn seated(voters: &Voters) -> Set {
+    (0..MEMBERS_MAX).filter(|seat| voters[*seat] != 0).collect()
+}
+
 impl Epoch {
+    /// The seats that have a voter.
+    pub fn seated(&self) -> Set {
+        seated(&self.voters)
+    }
+
     pub fn is_joint(&self) -> bool {
         self.outgoing != Voters::default()
     }
@@ -115,6 +129,30 @@ pub struct Head {
     pub checksum: u64,
 }
 
+/// Orders a box's charters: the epoch in which its primary issued one, and how many came before. Zero for the flags.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    FromBytes,
+    IntoBytes,
+    Immutable,
+    KnownLayout,
+)]
+#[repr(C)]
+pub struct Stamp {
+    pub epoch: u64,
+    pub count: u64,
+}
+
 /// How far a leader has come with its epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Stage {
@@ -141,15 +179,17 @@ pub enum Memory {
 /// request or a reply, so losing or repeating one does no harm.
 ///
 /// ```text
-///   0 roster        208 proposal    392 oldest       424 hears, bound_to, stage,
-///   8 incarnation   368 head        400 reign            able, sound, leaving, full,
-///  16 vote          384 committed   408 asked            memory
-///                                   416 granted
+///   0 roster        368 head        408 asked                      432 charter
+///   8 incarnation   384 committed   416 granted                    448 head_epoch
+///  16 vote          392 oldest      424 hears, bound_to, stage,    456 seat, rank, available
+/// 208 proposal      400 reign           able, sound, leaving,      459 reserved
+///                                       full, memory
 /// ```
+/// Version 1 of the protocol has only the first 432 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Beacon {
-    /// A digest of the member list.
+    /// A digest of the member list that the group was formed with.
     pub roster: u64,
     pub incarnation: u64,
     /// Only ever what is stable.
@@ -182,11 +222,33 @@ pub struct Beacon {
     pub full: u8,
     /// A [`Memory`].
     pub memory: u8,
+    /// The charter that it has stable.
+    pub charter: Stamp,
+    /// The epoch of the batch at `head`.
+    pub head_epoch: u64,
+    /// Where it takes itself to sit, and to stand in the order of preference.
+    pub seat: u8,
+    pub rank: u8,
+    /// Under available-copy: it could go on alone.
+    pub available: u8,
+    pub reserved: [u8; 5],
 }
 
-const _: () = assert!(size_of::<Beacon>() == 432);
+const _: () = assert!(size_of::<Beacon>() == 464 && std::mem::offset_of!(Beacon, charter) == 432);
 
 impl Beacon {
+    pub fn encode(&self, protocol: u8) -> &[u8] {
+        if protocol == 1 { &self.as_bytes()[..std::mem::offset_of!(Beacon, charter)] } else { self.as_bytes() }
+    }
+
+    pub fn decode(bytes: &[u8], protocol: u8, from: Seat) -> Option<Beacon> {
+        let mut beacon = Beacon { seat: from as u8, rank: u8::MAX, ..Beacon::default() };
+        (bytes.len() == beacon.encode(protocol).len()).then(|| {
+            beacon.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
+            beacon
+        })
+    }
+
     pub fn stage(&self) -> Option<Stage> {
         [Stage::Gather, Stage::Sync, Stage::Record, Stage::Serve].into_iter().find(|stage| *stage as u8 == self.stage)
     }

@@ -30,6 +30,7 @@ impl Election {
             shift(supported, lease);
         }
         self.vacant_since.iter_mut().for_each(|time| shift(time, lease * rules.copies.len() as u32));
+        self.rift.iter_mut().for_each(|(_, until)| shift(until, Duration::ZERO));
         shift(&mut self.resting_until, Duration::ZERO);
         self.reason = Reason::NoPrimary;
     }

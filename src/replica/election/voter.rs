@@ -75,7 +75,7 @@ impl Election {
     }
 
     /// The beacon of the leader, if it has won the very epoch that this member has promised.
-    fn winner(&self) -> Option<&Beacon> {
+    pub(super) fn winner(&self) -> Option<&Beacon> {
         let (_, beacon) = self.leader()?;
         let promised = beacon.proposal.number == self.vote.big && self.vote.big == self.wanted.big;
         (promised && beacon.stage() >= Some(Stage::Sync)).then_some(beacon)
@@ -88,7 +88,7 @@ impl Election {
         if winner.stage() == Some(Stage::Sync) && epoch.write_set.has(self.rules.me) && level {
             self.wanted.prospective = epoch.number;
         }
-        if winner.stage() >= Some(Stage::Record) {
+        if winner.stage() >= Some(Stage::Record) && (self.by_majority() || winner.vote.service == epoch) {
             self.wanted.service = epoch;
         }
     }
@@ -112,7 +112,7 @@ impl Election {
                 || peer.vote.prospective == prospective && peer.head.sequence > head.sequence
         };
         let latest = self.latest();
-        match self.source(self.rules.everyone, |peer| peer.is_current(&latest) && knows_more(peer)) {
+        match self.source(self.comparable(&latest), |peer| peer.is_current(&latest) && knows_more(peer)) {
             Some(source) if is_copy && self.local.sound => Plan::Pull { source },
             _ => Plan::Rest,
         }
@@ -157,6 +157,6 @@ impl Election {
     /// Whether an epoch has been recorded that leaves this member's log behind, and has enough copies without it.
     pub fn is_left_behind(&self) -> bool {
         let service = &self.vote.service;
-        service.number > self.wanted.prospective && service.write_set.len() >= self.rules.min_copies
+        service.number > self.wanted.prospective && service.write_set.len() >= self.min_copies(service)
     }
 }

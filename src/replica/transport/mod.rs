@@ -3,6 +3,7 @@
 //! A *link* to a peer lasts as long as both processes do. When the peer restarts, the link's channels are emptied and
 //! its generation changes, which tells their users that what they sent may never arrive.
 
+mod links;
 mod receive;
 mod seal;
 mod stream;
@@ -10,20 +11,23 @@ mod stream;
 mod tests;
 
 use std::cell::{Cell, RefCell};
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use ring::hmac;
 use zerocopy::IntoBytes;
 
+pub use links::Peer;
+pub use receive::Heard;
+pub use seal::PROTOCOLS;
 pub use stream::MESSAGE_MAX;
 
 use super::election::Seat;
-use super::{Member, Sockets};
+use super::{MEMBERS_MAX, Sockets};
 use crate::disk::checksum;
 use crate::io::{Datagrams, Host, Instant, Payload, Signal};
-use seal::{DATAGRAM_SIZE, Header, Hello, Key, Kind, PROTOCOL_VERSION, ReplayWindow};
-use stream::{Receiver, Sender};
+use links::{Link, Links, Session};
+use seal::{DATAGRAM_SIZE, Header, Hello, Kind};
 
 /// Datagrams that the kernel takes in one call.
 const BURST_BYTES: usize = 44 * DATAGRAM_SIZE;
@@ -66,79 +70,45 @@ pub struct Counters {
 pub enum Mismatch {
     Key,
     Name,
-    Version(u8),
+    /// The oldest and the newest that it speaks.
+    Version(u8, u8),
 }
 
 /// The peer has restarted, or has not been reached yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Broken;
 
-struct Session {
-    boot: u64,
-    key: Key,
-    windows: [ReplayWindow; 2],
-    senders: [Sender; CHANNELS],
-    receivers: [Receiver; CHANNELS],
-}
-
-struct Link {
-    member: Member,
-    name_digest: u64,
-    key: Key,
-    counters: [u64; 2],
-    invitation: u64,
-    session: Option<Session>,
-    mismatch: Option<(Mismatch, Instant)>,
-}
-
 pub struct Transport {
     host: Host,
     sockets: [Rc<dyn Datagrams>; 2],
     box_name: String,
     tags: [u32; 2],
-    group_key: hmac::Key,
-    me: Seat,
-    boot: u64,
-    links: RefCell<Vec<Link>>,
+    protocols: RangeInclusive<u8>,
+    links: RefCell<Links>,
     counters: RefCell<Counters>,
+    /// When a charter last came under a key that this member lacks.
+    pub forged_charter: Cell<Option<Instant>>,
     output: RefCell<Vec<u8>>,
     /// When the resending task will next wake.
     alarm: Cell<Option<Instant>>,
     alarm_changed: Signal,
     /// For each peer and channel: a message has arrived, there is room to send, or the link has broken.
-    progress: Vec<[Signal; CHANNELS]>,
+    progress: [[Signal; CHANNELS]; MEMBERS_MAX],
 }
 
 impl Transport {
-    pub fn new(
-        host: Host,
-        sockets: Sockets,
-        box_name: &str,
-        key: &[u8; 32],
-        members: &[Member],
-        me: Seat,
-    ) -> Transport {
-        let (group_key, boot) = (hmac::Key::new(hmac::HMAC_SHA256, key), host.random().max(1));
-        let link = |member: &Member| Link {
-            member: member.clone(),
-            name_digest: checksum(member.name.as_bytes()),
-            key: Key::derive(&group_key, [box_name, &members[me].name, &member.name], boot),
-            counters: [0; 2],
-            invitation: host.random().max(1),
-            session: None,
-            mismatch: None,
-        };
+    /// It has no peers until [`Transport::configure`].
+    pub fn new(host: Host, sockets: Sockets, box_name: &str, protocols: RangeInclusive<u8>) -> Transport {
         Transport {
-            links: RefCell::new(members.iter().map(link).collect()),
+            links: RefCell::default(),
             sockets: [sockets.control, sockets.data],
             box_name: box_name.to_owned(),
             tags: tags(box_name),
-            progress: members.iter().map(|_| Default::default()).collect(),
+            progress: Default::default(),
             host,
-            group_key,
-            me,
-            boot,
+            protocols,
             counters: RefCell::default(),
+            forged_charter: Cell::new(None),
             output: RefCell::default(),
             alarm: Cell::new(None),
             alarm_changed: Signal::default(),
@@ -151,34 +121,41 @@ impl Transport {
 
     /// What was last wrong with a datagram from the peer, and when.
     pub fn mismatch(&self, peer: Seat) -> Option<(Mismatch, Instant)> {
-        self.links.borrow()[peer].mismatch
+        self.links.borrow().seats[peer].as_ref()?.mismatch
     }
 
     /// Changes when the link breaks. Zero until it has been made.
     pub fn generation(&self, peer: Seat) -> u64 {
-        self.links.borrow()[peer].session.as_ref().map_or(0, |session| session.boot)
+        self.links.borrow().session(peer).map_or(0, |session| session.boot)
+    }
+
+    /// The version that the link uses, once it has been made.
+    pub fn protocol(&self, peer: Seat) -> Option<u8> {
+        self.links.borrow().session(peer).map(|session| session.protocol)
     }
 
     /// Offers the peer a link. Call it now and then for each peer that is not being heard.
     pub fn greet(&self, peer: Seat) {
-        self.send_hello(peer, 0);
-    }
-
-    fn send_hello(&self, peer: Seat, echo: u64) {
-        let invitation = self.links.borrow()[peer].invitation;
-        self.send_control(peer, Kind::Hello, Hello { invitation, echo }.as_bytes());
-    }
-
-    /// Unreliable, but never delivered after a later one.
-    pub fn send_beacon(&self, peer: Seat, beacon: &[u8]) {
-        if self.generation(peer) != 0 {
-            self.send_control(peer, Kind::Beacon, beacon);
+        for _ in self.addresses(peer) {
+            self.send_hello(peer, 0);
+            self.links.borrow_mut().seats[peer].iter_mut().for_each(|link| link.peer.addresses.reverse());
         }
     }
 
+    fn send_hello(&self, peer: Seat, echo: u64) {
+        let invitation = self.links.borrow().seats[peer].as_ref().map_or(0, |link| link.invitation);
+        self.send_control(peer, Kind::Hello, Hello { invitation, echo }.as_bytes());
+    }
+
+    /// Unreliable, but never delivered after a later one, nor before the link is made.
+    pub fn send_beacon(&self, peer: Seat, beacon: &[u8]) {
+        self.send_control(peer, Kind::Beacon, beacon);
+    }
+
     fn send_control(&self, peer: Seat, kind: Kind, body: &[u8]) {
-        let mut burst = self.burst(peer, kind.lane());
-        burst.add(kind, |output| output.extend_from_slice(body));
+        if let Some(mut burst) = self.burst(peer, kind.lane()) {
+            burst.add(kind, |output| output.extend_from_slice(body));
+        }
     }
 
     /// Queues a message without waiting for room, and sends what the windows allow.
@@ -212,18 +189,20 @@ impl Transport {
         generation: u64,
         action: impl FnOnce(&mut Session) -> T,
     ) -> Result<T, Broken> {
-        self.links.borrow_mut()[peer]
-            .session
-            .as_mut()
-            .filter(|session| session.boot == generation)
-            .map(action)
-            .ok_or(Broken)
+        let links = &mut self.links.borrow_mut().seats;
+        let session = links[peer].as_mut().and_then(|link| link.session.as_mut());
+        session.filter(|session| session.boot == generation).map(action).ok_or(Broken)
     }
 
-    fn burst(&self, peer: Seat, lane: usize) -> Burst<'_> {
-        let from = self.links.borrow()[self.me].name_digest;
-        let link = std::cell::RefMut::map(self.links.borrow_mut(), |links| &mut links[peer]);
-        Burst { transport: self, link, from, lane, output: self.output.borrow_mut() }
+    fn burst(&self, peer: Seat, lane: usize) -> Option<Burst<'_>> {
+        let from = self.links.borrow().name_digest;
+        let link = std::cell::RefMut::filter_map(self.links.borrow_mut(), |links| links.seats[peer].as_mut()).ok()?;
+        Some(Burst { transport: self, link, from, lane, output: self.output.borrow_mut() })
+    }
+
+    fn header(&self, kind: Kind, from: u64, sender: u64) -> Header {
+        let (tag, (oldest, newest)) = (self.tags[kind.lane()].to_be_bytes(), self.protocols.clone().into_inner());
+        Header { tag, oldest, kind: kind as u8, newest, reserved: 0, from, sender, receiver: 0, counter: 0 }
     }
 
     fn wake_by(&self, deadline: Option<Instant>) {
@@ -236,7 +215,7 @@ impl Transport {
     /// Sends the acknowledgements and segments that are due on a link.
     fn transmit(&self, peer: Seat) {
         let now = self.host.now();
-        let mut burst = self.burst(peer, 1);
+        let Some(mut burst) = self.burst(peer, 1) else { return };
         for channel in 0..CHANNELS {
             let Some(session) = &mut burst.link.session else { return };
             let had_room = session.senders[channel].has_room();
@@ -276,14 +255,9 @@ impl Burst<'_> {
     fn add(&mut self, kind: Kind, fill: impl FnOnce(&mut Vec<u8>)) {
         self.link.counters[self.lane] += 1;
         let header = Header {
-            tag: self.transport.tags[self.lane].to_be_bytes(),
-            version: PROTOCOL_VERSION,
-            kind: kind as u8,
-            reserved: [0; 2],
-            from: self.from,
-            sender: self.transport.boot,
             receiver: self.link.session.as_ref().map_or(0, |session| session.boot),
             counter: self.link.counters[self.lane],
+            ..self.transport.header(kind, self.from, self.link.boot)
         };
         self.link.key.seal(&header, &mut self.output, fill);
         if !self.output.len().is_multiple_of(DATAGRAM_SIZE) || self.output.len() >= BURST_BYTES {
@@ -294,7 +268,7 @@ impl Burst<'_> {
     fn send(&mut self) {
         if !self.output.is_empty() {
             self.transport.counters.borrow_mut().bytes_sent += self.output.len() as u64;
-            self.transport.sockets[self.lane].send(self.link.member.address, &self.output, DATAGRAM_SIZE);
+            self.transport.sockets[self.lane].send(self.link.peer.addresses[0], &self.output, DATAGRAM_SIZE);
             self.output.clear();
         }
     }

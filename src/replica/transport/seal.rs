@@ -1,6 +1,6 @@
 //! Sealing and opening datagrams: AES-256-GCM under keys derived from the group's, and the handshake that stops replays.
 //!
-//! Each start of a member has a random *boot* number, and each direction between two members has a key for each boot of
+//! Each end of a link has a random *boot* number, and each direction between two members has a key for each boot of
 //! the sender, so a counter is never used twice under one key. A boot is believed only once it has echoed a random
 //! invitation, which is then replaced. After that a datagram counts only if it names both current boots and its
 //! counter is new.
@@ -8,7 +8,10 @@
 use ring::{aead, hmac};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-pub const PROTOCOL_VERSION: u8 = 1;
+/// The versions of the protocol that this release speaks. A link uses the newest that both ends do.
+///
+/// 2 adds charters, errands and the last fields of the beacon.
+pub const PROTOCOLS: std::ops::RangeInclusive<u8> = 1..=2;
 /// What fits a 1500-byte MTU under IPv6.
 pub const DATAGRAM_SIZE: usize = 1452;
 const HEADER_SIZE: usize = size_of::<Header>();
@@ -22,6 +25,8 @@ pub enum Kind {
     Beacon,
     Segment,
     Ack,
+    /// It belongs to no link, so it reaches members that do not know the sender. A replay of it does no harm.
+    Charter,
 }
 
 impl Kind {
@@ -31,16 +36,18 @@ impl Kind {
     }
 }
 
-/// `0..4` tag, `4` version, `5` kind, `6..8` reserved, `8` from, `16` sender's boot, `24` receiver's boot, `32` counter.
+/// `0..4` tag, `4` oldest, `5` kind, `6` newest, `7` reserved, `8` from, `16` sender's boot, `24` receiver's boot, `32` counter.
 /// The body follows, encrypted, and then the MAC.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Header {
     /// Names the box and the lane, so that the kernel can steer by it. Big-endian.
     pub tag: [u8; 4],
-    pub version: u8,
+    /// The versions that the sender speaks. These two bytes mean the same in every version. Zero stands for `oldest`.
+    pub oldest: u8,
     pub kind: u8,
-    pub reserved: [u8; 2],
+    pub newest: u8,
+    pub reserved: u8,
     /// A digest of the sender's name.
     pub from: u64,
     pub sender: u64,
@@ -50,7 +57,15 @@ pub struct Header {
 
 impl Header {
     pub fn kind(&self) -> Option<Kind> {
-        [Kind::Hello, Kind::Beacon, Kind::Segment, Kind::Ack].into_iter().find(|kind| *kind as u8 == self.kind)
+        [Kind::Hello, Kind::Beacon, Kind::Segment, Kind::Ack, Kind::Charter]
+            .into_iter()
+            .find(|kind| *kind as u8 == self.kind)
+    }
+
+    /// The newest version that both ends speak.
+    pub fn agree(&self, ours: &std::ops::RangeInclusive<u8>) -> Option<u8> {
+        let version = self.newest.max(self.oldest).min(*ours.end());
+        (version >= self.oldest.max(*ours.start())).then_some(version)
     }
 
     fn nonce(&self) -> aead::Nonce {
@@ -95,10 +110,15 @@ impl Key {
         output.extend_from_slice(sealed.expect("a datagram is short").as_ref());
     }
 
-    /// The body, if the datagram is authentic.
-    pub fn open<'a>(&self, header: &Header, datagram: &'a mut [u8]) -> Option<&'a [u8]> {
-        let body = datagram.get_mut(HEADER_SIZE..)?;
-        self.0.open_in_place(header.nonce(), aead::Aad::from(header.as_bytes()), body).ok().map(|body| &*body)
+    /// The body, if the datagram is authentic under one of the keys.
+    pub fn open<'a>(keys: &[Key], header: &Header, datagram: &'a mut [u8]) -> Option<&'a [u8]> {
+        let (body, (last, others)) = (datagram.get_mut(HEADER_SIZE..)?, keys.split_last()?);
+        let opens = |key: &Key, body: &mut [u8]| {
+            key.0.open_in_place(header.nonce(), aead::Aad::from(header.as_bytes()), body).is_ok()
+        };
+        // A failed attempt destroys the body. There are several keys only while the group's is changing.
+        let key = others.iter().find(|key| opens(key, &mut body.to_vec())).unwrap_or(last);
+        opens(key, body).then(|| &body[..body.len() - MAC_SIZE])
     }
 }
 

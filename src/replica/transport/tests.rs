@@ -8,6 +8,7 @@ use super::*;
 use crate::disk::Kind::Copy;
 use crate::io::Task;
 use crate::io::sim::{Fate, Network, Weather, World};
+use crate::replica::Member;
 
 type Beacons = Rc<RefCell<Vec<Vec<u8>>>>;
 
@@ -26,11 +27,16 @@ fn members() -> Vec<Member> {
 fn start(fate: &Fate, network: &Network, me: Seat, key: u8) -> End {
     let host = fate.process("end").host();
     let [control, data] = network.bind(members()[me].address, tags("echo"));
-    let transport =
-        Rc::new(Transport::new(host.clone(), Sockets { control, data }, "echo", &[key; 32], &members(), me));
+    let transport = Rc::new(Transport::new(host.clone(), Sockets { control, data }, "echo", PROTOCOLS));
+    let peer = || Peer { name: members()[1 - me].name.clone(), addresses: [members()[1 - me].address; 2] };
+    transport.configure(&members()[me].name, std::array::from_fn(|seat| (seat == 1 - me).then(peer)), &[[key; 32]]);
     let beacons = Beacons::default();
     let (control, data, greeter, heard) = (transport.clone(), transport.clone(), transport.clone(), beacons.clone());
-    let hear = move |_, beacon: &[u8]| heard.borrow_mut().extend((!beacon.is_empty()).then(|| beacon.to_vec()));
+    let hear = move |news: Heard| {
+        if let Heard::Beacon(_, beacon) = news {
+            heard.borrow_mut().push(beacon.to_vec())
+        }
+    };
     let greet = async move {
         for _ in 0..50 {
             greeter.greet(1 - me);
@@ -39,7 +45,7 @@ fn start(fate: &Fate, network: &Network, me: Seat, key: u8) -> End {
     };
     let tasks = [
         host.start(async move { control.run_control(hear).await }),
-        host.start(async move { data.run_data(|_, _| {}).await }),
+        host.start(async move { data.run_data(|_| {}).await }),
         host.start(greet),
     ];
     End { transport, beacons, _tasks: tasks }

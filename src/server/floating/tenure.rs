@@ -7,7 +7,7 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::future::{pending, poll_fn};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv6Addr, SocketAddr};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::task::Poll;
@@ -47,10 +47,7 @@ struct End([u8; 16], U16);
 
 impl Key {
     fn of(connection: &Connection) -> Key {
-        Key([connection.local, connection.peer].map(|end| match end.ip() {
-            IpAddr::V4(address) => End(address.to_ipv6_mapped().octets(), end.port().into()),
-            IpAddr::V6(address) => End(address.octets(), end.port().into()),
-        }))
+        Key([connection.local, connection.peer].map(|end| End(crate::io::address::octets(end.ip()), end.port().into())))
     }
 
     fn connection(&self) -> Connection {

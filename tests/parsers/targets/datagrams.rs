@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use echo::disk::Kind;
 use echo::io::sim::Network;
-use echo::replica::transport::{Channel, Transport};
+use echo::replica::transport::{Channel, Heard, PROTOCOLS, Peer, Transport};
 use echo::replica::{Member, Sockets, tags};
 
 use super::Verdict;
@@ -32,9 +32,11 @@ pub fn datagrams(bytes: &[u8]) -> Verdict {
         network.tap(move |source, _, bytes| recorder.borrow_mut().extend((source == from).then(|| bytes.to_vec())));
         let [a, b] = [0, 1].map(|me| {
             let [control, data] = network.bind(members[me].address, tags("echo"));
-            let end = Rc::new(Transport::new(host.clone(), Sockets { control, data }, "echo", &[7; 32], &members, me));
+            let end = Rc::new(Transport::new(host.clone(), Sockets { control, data }, "echo", PROTOCOLS));
+            let peer = || Peer { name: members[1 - me].name.clone(), addresses: [members[1 - me].address; 2] };
+            end.configure(&members[me].name, std::array::from_fn(|seat| (seat == 1 - me).then(peer)), &[[7; 32]]);
             let (control, data, beacons) = (end.clone(), end.clone(), beacons.clone());
-            let hear = move |_, beacon: &[u8]| beacons.set(beacons.get() + usize::from(!beacon.is_empty()));
+            let hear = move |heard: Heard| beacons.set(beacons.get() + usize::from(matches!(heard, Heard::Beacon(..))));
             let hear_too = hear.clone();
             host.detach(async move { control.run_control(hear).await });
             host.detach(async move { data.run_data(hear_too).await });

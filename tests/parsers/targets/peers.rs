@@ -79,7 +79,8 @@ impl Group {
             box_name: "echo".into(),
             members: (0..3).map(member).collect(),
             name: NAMES[seat].into(),
-            key: KEY,
+            key: Some(KEY),
+            policy: Default::default(),
             lease: LEASE,
             disk_timeout: LEASE * 2,
             min_copies: 2,
@@ -103,7 +104,7 @@ impl Saboteur {
     fn handle(&mut self, names: [&str; 2], datagram: &[u8]) -> Vec<u8> {
         let (header, sealed) = datagram.split_at(HEADER_SIZE);
         let (kind, input) = (header[5], &mut self.input);
-        let countdown = &mut self.countdowns[usize::from(kind) - 1];
+        let Some(countdown) = self.countdowns.get_mut(usize::from(kind) - 1) else { return datagram.to_vec() };
         if input.is_empty() || std::mem::replace(countdown, countdown.saturating_sub(1)) > 0 {
             return datagram.to_vec();
         }

@@ -1,0 +1,200 @@
+//! Every member's part in a change of charter: hearing of one, making it stable, putting it into effect, and passing it on.
+
+use std::cell::Cell;
+
+use tracing::warn;
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::charter::{Charter, Keying, Standing};
+use super::election::{Election, Seat};
+use super::transport::{Peer, Transport};
+use super::{Key, Member, Replica, Sockets};
+use crate::io::Instant;
+
+/// A charter that is on its way to the disk, with this member's seat in it.
+#[derive(Default)]
+pub(super) struct Adoption {
+    pub pending: Cell<Option<(Charter, Seat)>>,
+    /// When a removed member was last told so.
+    dismissed: Cell<Instant>,
+}
+
+impl Replica {
+    /// Whether it was started with `--join`, and no group has claimed it yet.
+    pub(super) fn awaits_charter(&self) -> bool {
+        self.config.policy.join && !self.roster.charter().is_amended() && self.is_blank()
+    }
+
+    pub(super) fn is_blank(&self) -> bool {
+        self.election.borrow().vote().service.number == 0
+    }
+
+    /// Where this member's peers reach it. Its own flags know best.
+    pub(super) fn own_address(&self, charter: &Charter) -> Option<std::net::SocketAddr> {
+        let place = &charter.places[self.roster.me()];
+        self.flag_for(place.name()).map(|member| member.address).or(place.address.get())
+    }
+
+    fn flag_for(&self, name: &str) -> Option<&Member> {
+        self.config.members.iter().find(|member| member.name == name)
+    }
+
+    /// Does nothing the second time.
+    pub(super) fn connect(&self, sockets: Sockets) {
+        let Replica { host, config, .. } = self;
+        let transport = Transport::new(host.clone(), sockets, &config.box_name, config.policy.protocols.clone());
+        if self.transport.set(transport).is_ok() {
+            self.seat_peers();
+            self.start_peer_tasks();
+        }
+    }
+
+    fn seat_peers(&self) {
+        let Some(transport) = self.transport.get() else { return };
+        let (charter, me) = (self.roster.charter(), self.roster.me());
+        let peer = |seat: Seat| {
+            let Member { name, address, .. } = charter.places[seat].member();
+            let other_address = self.flag_for(&name).map_or(address, |member| member.address);
+            Peer { name, addresses: [address, other_address] }
+        };
+        let linked = charter.everyone().without(me).filter(|_| !self.roster.is_removed());
+        let peers = std::array::from_fn(|seat| linked.has(seat).then(|| peer(seat)));
+        transport.configure(charter.places[me].name(), peers, &charter.keys(self.config.key));
+    }
+
+    pub(super) fn hear_charter(&self, bytes: &[u8]) {
+        let Some(mut charter) = Charter::read_from_bytes(bytes).ok().filter(Charter::is_plausible) else { return };
+        let (own, me) = self.adoption.pending.get().unwrap_or_else(|| (*self.roster.charter(), self.roster.me()));
+        let group = if own.is_amended() { own.group } else { self.election.borrow().vote().service.group };
+        if charter.stamp <= own.stamp || ![0, charter.group].contains(&group) || self.roster.is_removed() {
+            return;
+        }
+        let this = own.places[me];
+        let seat = charter.seat_of(this.name()).filter(|seat| charter.everyone().has(*seat));
+        let me = match seat.filter(|seat| charter.places[*seat].kind() == this.kind()) {
+            // A disk that is in no group takes the seat that it is offered, and waits if there is none.
+            Some(seat) if group == 0 && charter.quorum() == own.quorum() => seat,
+            Some(_) if group == 0 => {
+                return self.give_up(format!("the group runs with --quorum {}. Give that flag", charter.quorum()));
+            }
+            None if group == 0 => return,
+            Some(seat) if seat == me => me,
+            _ => {
+                charter.places[me] = this;
+                charter.places[me].set_standing(Standing::Removed);
+                me
+            }
+        };
+        self.propose_charter(charter, me);
+    }
+
+    pub(super) fn propose_charter(&self, charter: Charter, me: Seat) {
+        self.adoption.pending.set(Some((charter, me)));
+        self.changed.notify();
+    }
+
+    /// The charter is stable.
+    pub(super) fn enact(&self, charter: Charter, me: Seat) {
+        self.adoption.pending.update(|pending| pending.filter(|pending| *pending != (charter, me)));
+        let (old, was) = self.roster.replace(charter, me);
+        let same = |seat: Seat| was == me && old.places[seat].name() == charter.places[seat].name();
+        let kept = old.everyone().and(charter.everyone()).filter(same);
+        let known = *self.election.borrow().rules();
+        let rules = self.roster.rules(&self.config, known.incarnation, known.new_group);
+        self.election.borrow_mut().set_rules(rules, kept);
+        self.seat_peers();
+        self.site.admit(charter.allow());
+        self.report_charter(&old);
+    }
+
+    /// Sends the charter to the peers that may lack it.
+    pub(super) fn spread_charter(&self, transport: &Transport, election: &Election) {
+        let charter = self.roster.charter();
+        let lacks = |peer: &Seat| election.peer(*peer).is_none_or(|beacon| beacon.charter < charter.stamp);
+        for peer in self.roster.peers().filter(|_| charter.is_amended()).filter(lacks) {
+            let heard = election.peer(peer).is_some();
+            let addresses = transport.addresses(peer).into_iter().take(if heard { 1 } else { 2 });
+            addresses.for_each(|address| transport.send_charter(address, charter.as_bytes(), heard));
+        }
+    }
+
+    /// Answers a datagram from nobody in the group, if it is from a member that has yet to learn of its removal.
+    pub(super) fn dismiss(&self, is_sender: impl Fn(&str) -> bool) {
+        let (charter, now) = (self.roster.charter(), self.host.now());
+        let senders = charter.with(Standing::Removed).without(self.roster.me());
+        let senders = senders.filter(|seat| is_sender(charter.places[seat].name()));
+        if senders.is_empty() || now < self.adoption.dismissed.get() + self.config.lease / 64 {
+            return;
+        }
+        self.adoption.dismissed.set(now);
+        for Member { name, address, .. } in senders.seats().map(|seat| charter.places[seat].member()) {
+            let other = self.flag_for(&name).map(|member| member.address).filter(|other| *other != address);
+            other
+                .into_iter()
+                .chain([address])
+                .for_each(|to| self.transport().send_charter(to, charter.as_bytes(), false));
+        }
+    }
+
+    /// Gives this member alone a new key, which it missed while it was out of touch.
+    pub fn rekey_here(&self, key: Key) -> Result<(), String> {
+        let mut charter = *self.roster.charter();
+        if self.forwarding.has_route() {
+            return Err("this member is in service, so its key is the group's. Leave out --here to change that".into());
+        }
+        if charter.keying() == Keying::Flags {
+            return Err("this member has only ever used its --key-file. Replace that file, and restart it".into());
+        }
+        charter.set_keys(Keying::Settled, key, Key::default());
+        self.propose_charter(charter, self.roster.me());
+        Ok(())
+    }
+
+    fn report_charter(&self, old: &Charter) {
+        let new = self.roster.charter();
+        for (seat, place) in new.places.iter().enumerate() {
+            let (before, name) = (&old.places[seat], place.name());
+            match place.standing() {
+                standing if before.name() == name && before.standing() == standing => {}
+                Standing::Member => tracing::info!("{name}={} is a member", place.address.address()),
+                Standing::Retiring => tracing::info!("member {name} is being removed"),
+                Standing::Removed => tracing::info!("member {name} has been removed"),
+                Standing::Vacant => {}
+            }
+        }
+        let preferred = |charter: &Charter| charter.names(charter.copies().filter(|seat| charter.ranks()[seat] == 0));
+        if preferred(old) != preferred(&new) {
+            tracing::info!("the preferred primary is {}", preferred(&new));
+        }
+        if old.min_copies != new.min_copies {
+            tracing::info!("min-copies is {}", self.election.borrow().rules().min_copies);
+        }
+        if old.allow() != new.allow() {
+            tracing::info!("the allow list has changed");
+        }
+        if new.keying() == Keying::Settled && (old.keying(), old.key) != (Keying::Settled, new.key) {
+            tracing::info!("the key has changed");
+        }
+    }
+
+    /// Says at start-up which flags the charter overrules.
+    pub(super) fn report_overruled_flags(&self) {
+        let (charter, flags) = (self.roster.charter(), &self.config);
+        let listed = |member: &Member| charter.everyone().seats().any(|seat| charter.places[seat].member() == *member);
+        let same_members = flags.members.len() == charter.everyone().len() && flags.members.iter().all(listed);
+        if charter.is_amended() && !same_members && !flags.policy.join {
+            tracing::info!("the members were changed with echo-ctl, and are {}", charter.names(charter.everyone()));
+        }
+        if charter.min_copies != 0 && usize::from(charter.min_copies) != flags.min_copies {
+            tracing::info!("min-copies was set to {} with echo-ctl, which overrules the flag", charter.min_copies);
+        }
+        if !charter.allow().is_empty() {
+            tracing::info!("the allow list was set with echo-ctl, which overrules --allow");
+        }
+        if flags.key.is_some_and(|key| !charter.keys(flags.key).contains(&key)) {
+            warn!(
+                "the key was changed with echo-ctl, and --key-file is not used. Put the new key there: a new disk needs it"
+            );
+        }
+    }
+}
