@@ -1,5 +1,7 @@
 //! Telling operators what is going on: the status of a box, and log lines for each change and its cause.
 
+mod progress;
+
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
@@ -34,6 +36,9 @@ pub struct MemberStatus {
     pub current: bool,
     /// The last batch that it has flushed, if it is reachable.
     pub sequence: Option<u64>,
+    /// How many more the primary has flushed, by their latest beacons. `None` for a member that keeps no log.
+    pub lag_batches: Option<u64>,
+    pub resync: Option<progress::Resync>,
 }
 
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
@@ -83,6 +88,10 @@ pub struct Status {
     pub damaged_pages: usize,
     /// What this witness stores, in bytes.
     pub witness_bytes: u64,
+    /// What it may store before it is full. `None` on a copy.
+    pub witness_limit_bytes: Option<u64>,
+    /// `None` without a whole copy.
+    pub usage: Option<disk::Occupancy>,
     pub scrub: Scrub,
     /// What an operator should know, each with its cure.
     pub problems: Vec<String>,
@@ -103,12 +112,13 @@ pub(super) struct Narrator {
     problems: RefCell<Vec<String>>,
     /// Peers whose authentic beacons had to be ignored.
     disputes: RefCell<[Option<(Dispute, Instant)>; MEMBERS_MAX]>,
+    copies: progress::Copies,
 }
 
 impl Narrator {
     pub fn new(now: Instant) -> Narrator {
-        let (leading, epoch, problems, disputes) = Default::default();
-        Narrator { leading, epoch, vacant_since: Cell::new(now), problems, disputes }
+        let (leading, epoch, problems, disputes, copies) = Default::default();
+        Narrator { leading, epoch, vacant_since: Cell::new(now), problems, disputes, copies }
     }
 }
 
@@ -127,6 +137,10 @@ impl Replica {
             reachable: seat == me || self.is_in_touch(seat),
             current: epoch.write_set.has(seat),
             sequence: beacon(seat).map(|beacon| beacon.head.sequence),
+            lag_batches: (primary.and_then(beacon).zip(beacon(seat)))
+                .filter(|(_, theirs)| theirs.sound != 0 && (member.kind == Kind::Copy || epoch.write_set.has(seat)))
+                .map(|(primary, theirs)| primary.head.sequence.saturating_sub(theirs.head.sequence)),
+            resync: self.resync(&election, seat),
         };
         let store = self.store();
         Status {
@@ -148,6 +162,8 @@ impl Replica {
             members: self.roster.members.iter().enumerate().map(member).collect(),
             damaged_pages: store.as_ref().map_or(0, |store| store.lost_count()),
             witness_bytes: if let Storage::Journal(journal) = self.storage() { journal.bytes_used() } else { 0 },
+            witness_limit_bytes: (self.volume.kind() == Kind::Witness).then(|| self.following.witness_limit.get()),
+            usage: store.as_ref().and_then(|store| store.occupancy()),
             scrub: self.repairs.scrub.get(),
             problems: self.problems(&election),
             counters: Counters {
