@@ -1,9 +1,10 @@
 //! `echo-server`.
 
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::Parser;
-use echo::server::{self, Error, flags::Flags, guard};
+use echo::server::{self, Error, flags::Flags, guard, start_log};
 use tracing::level_filters::LevelFilter;
 
 fn main() -> ExitCode {
@@ -20,17 +21,12 @@ fn main() -> ExitCode {
     }));
     server::run(flags).map_or_else(
         |error| {
-            eprintln!("echo-server: {error}");
+            // `eprintln!` would panic if the log is on the disk that has failed.
+            let _unwritable = writeln!(std::io::stderr(), "echo-server: {error}");
             ExitCode::from(if matches!(error, Error::Flags(_)) { 2 } else { 1 })
         },
         |()| ExitCode::SUCCESS,
     )
-}
-
-fn start_log(level: LevelFilter) {
-    // A log that cannot be written is no reason to stop serving.
-    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
-    log.with_max_level(level).with_target(false).init();
 }
 
 fn run_guard() -> ExitCode {

@@ -107,9 +107,17 @@ pub struct Flags {
     #[arg(long, env = "ECHO_WITNESS_SIZE", value_name = "SIZE", value_parser = size, help_heading = "Group")]
     pub witness_size: Option<u64>,
 
-    /// Where to serve /status and /healthz
+    /// Where to serve the status page, /status, /healthz and /metrics
     #[arg(long, env = "ECHO_HTTP", value_name = "ADDR:PORT", value_parser = address, help_heading = "Monitoring")]
     pub http: Option<SocketAddr>,
+    /// A shell command to run when a box's state changes, with the facts in ECHO_ALERT_* variables
+    #[arg(long, env = "ECHO_ALERT_COMMAND", value_name = "COMMAND", hide_env_values = true)]
+    #[arg(help_heading = "Monitoring")]
+    pub alert_command: Option<String>,
+    /// A box that takes this long over a probe call counts as not answering
+    #[arg(long, env = "ECHO_PROBE_TIMEOUT", value_name = "TIME", default_value = "3s")]
+    #[arg(value_parser = time, help_heading = "Monitoring")]
+    pub probe_timeout: Duration,
     /// How much to log to standard error: off, error, warn, info, debug or trace
     #[arg(long, env = "ECHO_LOG_LEVEL", value_name = "LEVEL", default_value = "info", help_heading = "Monitoring")]
     pub log_level: LevelFilter,

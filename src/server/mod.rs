@@ -1,7 +1,7 @@
 //! The process: its flags, threads and sockets, from start to stop.
 //!
 //! Each core's thread (`worker`) owns some boxes and the connections that use them (`agent`). The main thread does
-//! the rest: it accepts connections, answers for status and the portmapper, and waits for a signal.
+//! the rest: it accepts connections, answers for status and the portmapper, watches the boxes, and waits for a signal.
 //!
 //! Every port is bound before any box is opened, so that a start that must fail makes no box first.
 
@@ -26,6 +26,7 @@ mod scrub;
 mod status;
 pub mod storage;
 mod summary;
+mod watch;
 mod worker;
 
 use std::cell::{Cell, RefCell};
@@ -42,7 +43,8 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 
 pub use error::Error;
 pub use floating::guard;
-pub use summary::{mount_command, mount_command_v4, summary, table, text};
+pub use summary::{load, mount_command, mount_command_v4, summary, table, text};
+pub use watch::events::start_log;
 
 use crate::io::Task;
 use crate::io::uring::{self, Core, Port, Watched};
@@ -55,6 +57,7 @@ use floating::Float;
 use portmap::Portmap;
 use promise::Promises;
 use status::{Monitor, Phase};
+use watch::{Watch, systemd};
 use worker::{Cores, Request};
 
 /// A stop that takes longer has met a hung disk.
@@ -71,9 +74,13 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         let warnings = Signals::catch(&core, &[libc::SIGPWR])?;
         let (server, doors) = Server::bind(&core, config).await?;
         let serving = async {
+            server.monitor.watch.systemd.starting();
             server.start_cores().await?;
             let _doors = server.open(&core, doors);
             let _schedule = core.host().start(scrub::keep_schedule(server.monitor.clone()));
+            server.monitor.watch.systemd.ready();
+            let _watch = core.host().start(server.monitor.clone().keep_watch());
+            let _watchdog = core.host().start(systemd::feed_watchdog(server.monitor.clone()));
             let heed_warnings = async {
                 loop {
                     warnings.next().await;
@@ -88,7 +95,12 @@ pub fn run(flags: Flags) -> Result<(), Error> {
             Ok(())
         };
         let outcome = serving.or(signalled).await;
+        server.monitor.watch.systemd.stopping();
         let stopped = core.host().timeout(STOP_TIME_MAX, server.stop()).await;
+        if let Err(error) = &outcome {
+            server.monitor.announce_failure(error).await;
+        }
+        server.monitor.finish_alerts().await;
         outcome.and(stopped.ok_or(Error::StopTimedOut)).inspect(|()| tracing::info!("stopped"))
     })?
 }
@@ -127,6 +139,7 @@ impl Server {
         let no_resources = |cause| Error::Resources("connect the cores", cause);
         let monitor = Rc::new(Monitor {
             host: core.host(),
+            watch: Watch::new(&config)?,
             cores: Cores::new(config, port).map_err(no_resources)?,
             seats,
             promises: Promises::new(core).map_err(no_resources)?,

@@ -3,15 +3,12 @@
 use std::cell::Cell;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::door::Seats;
 use super::promise::Promises;
+use super::watch::{Sight, Watch};
 use super::worker::Cores;
 use crate::io::Host;
-use crate::replica;
-
-const ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -28,7 +25,7 @@ pub(super) struct Status {
     listen: Vec<SocketAddr>,
     http: Option<SocketAddr>,
     connections: usize,
-    boxes: Vec<replica::Status>,
+    boxes: Vec<Sight>,
 }
 
 pub(super) struct Monitor {
@@ -40,23 +37,18 @@ pub(super) struct Monitor {
     pub listen: Vec<SocketAddr>,
     pub http: Option<SocketAddr>,
     pub phase: Cell<Phase>,
+    pub watch: Watch,
 }
 
 impl Monitor {
     /// The error is a sentence for whoever asked.
     pub(super) async fn status(&self) -> Result<Status, String> {
-        if self.phase.get() == Phase::Starting {
-            return Err("the server is still opening its boxes".into());
-        }
-        let config = &self.cores.config;
-        let answers = self.cores.on_each_box(&self.promises, async |replica| replica.status());
-        let mut boxes = Vec::new();
-        for (index, answer) in answers.into_iter().enumerate() {
-            let status = self.host.timeout(ANSWER_TIME_MAX, answer).await.flatten();
-            boxes.push(status.ok_or_else(|| format!("the core of box {} does not answer", config.box_name(index)))?);
+        let boxes = self.survey().await?;
+        if let Some(stuck) = boxes.iter().find(|sight| sight.replica.is_none()) {
+            return Err(stuck.describe());
         }
         Ok(Status {
-            name: config.name.clone(),
+            name: self.cores.config.name.clone(),
             version: env!("CARGO_PKG_VERSION"),
             listen: self.listen.clone(),
             http: self.http,
@@ -70,13 +62,8 @@ impl Monitor {
         if self.phase.get() == Phase::Stopping {
             return Err("the server is stopping".into());
         }
-        let boxes = self.status().await?.boxes;
-        let reasons: Vec<String> = boxes.iter().filter(|status| !status.in_service).map(why_not_in_service).collect();
+        let boxes = self.survey().await?;
+        let reasons: Vec<_> = boxes.iter().filter(|sight| !sight.state.answers_calls()).map(Sight::describe).collect();
         if reasons.is_empty() { Ok(()) } else { Err(reasons.join("\n")) }
     }
-}
-
-fn why_not_in_service(status: &replica::Status) -> String {
-    let reason = if status.problems.is_empty() { "it has no primary yet".into() } else { status.problems.join("; ") };
-    format!("box {} is not in service: {reason}", status.name)
 }

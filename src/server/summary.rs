@@ -1,7 +1,9 @@
 //! Text for people. The summary is made from the JSON of `/status`, so that `echo-ctl` and `/` show the same.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
+use indicatif::HumanBytes;
 use serde_json::Value;
 
 /// The host as `mount` wants it, and the name of its transport.
@@ -42,9 +44,33 @@ pub fn summary(status: &Value) -> String {
     format!("member {name}, Echo {version}, on {listen}, connections: {connections}\n\n{}{problems}", table(&rows))
 }
 
+/// The figures that move: the calls that this member has lately taken, and the space that is left.
+pub fn load(status: &Value) -> String {
+    let time = |value: &Value| {
+        let time = value.as_f64().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        time.map_or("-".into(), |time| format!("{time:.1?}"))
+    };
+    let mut rows = vec![["BOX", "QUERIES/S", "P99", "CHANGES/S", "P99", "PROBE", "FREE"].map(String::from)];
+    for status in list(&status["boxes"]) {
+        let [queries, changes] = ["queries", "changes"].map(|kind| &status["calls"][kind]);
+        let rate = |calls: &Value| calls["per_second"].as_f64().map_or("-".into(), |rate| format!("{rate:.0}"));
+        rows.push([
+            text(&status["name"]),
+            rate(queries),
+            time(&queries["p99_seconds"]),
+            rate(changes),
+            time(&changes["p99_seconds"]),
+            if status["probe"]["ok"] == true { time(&status["probe"]["seconds"]) } else { "-".into() },
+            status["space"]["free_bytes"].as_u64().map_or("-".into(), |bytes| HumanBytes(bytes).to_string()),
+        ]);
+    }
+    format!("\n{}", table(&rows))
+}
+
 fn state(status: &Value) -> &'static str {
     match ["in_service", "writable", "healthy"].map(|field| status[field] == true) {
         [false, ..] => "not in service",
+        _ if status["state"] == "not-answering" => "not answering",
         [true, false, _] => "changes wait",
         [true, true, false] => "degraded",
         [true, true, true] => "healthy",
@@ -59,7 +85,9 @@ fn member(member: &Value) -> String {
         (true, true, true) => "promoted witness",
         (true, true, false) => "witness",
     };
-    format!("{} ({condition})", text(&member["name"]))
+    let progress =
+        member["resync"]["progress"].as_f64().map(|done| format!(", {:.0}% caught up", (done * 100.0).floor()));
+    format!("{} ({condition}{})", text(&member["name"]), progress.unwrap_or_default())
 }
 
 fn list(value: &Value) -> impl Iterator<Item = &Value> {
@@ -77,7 +105,7 @@ pub fn text(value: &Value) -> String {
 
 pub fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
     let widths: [usize; COLUMNS] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(0, usize::max));
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).fold(0, usize::max));
     let line = |row: &[String; COLUMNS]| {
         let padded: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
         format!("{}\n", padded.trim_end())

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::agent::meter::Meter;
 use super::agent::{Agent, Boxes, Caller, Departure, Gate};
 use super::config::Config;
 use super::door::Seat;
@@ -53,6 +54,8 @@ pub(super) enum Request {
         index: usize,
         work: Box<dyn FnOnce(Rc<Replica>) -> LocalFuture<'static, ()> + Send>,
     },
+    /// Kept at once by a core that is running.
+    Ping(Promise<()>),
     /// Finish with the clients. The boxes go on serving other cores and members.
     Close(Promise<()>),
 }
@@ -63,12 +66,18 @@ pub(super) struct Cores {
     pub port: Option<Port>,
     mailboxes: Vec<Mailbox<Request>>,
     box_ids: Vec<OnceLock<u64>>,
+    meters: Vec<Meter>,
 }
 
 impl Cores {
     pub(super) fn new(config: Config, port: Option<Port>) -> std::io::Result<Arc<Cores>> {
         let mailboxes = (0..config.cores).map(|_| Mailbox::new(REQUESTS_MAX)).collect::<Result<_, _>>()?;
-        Ok(Arc::new(Cores { box_ids: vec![OnceLock::new(); config.boxes.len()], config, port, mailboxes }))
+        let meters = config.boxes.iter().map(|_| Meter::default()).collect();
+        Ok(Arc::new(Cores { box_ids: vec![OnceLock::new(); config.boxes.len()], config, port, mailboxes, meters }))
+    }
+
+    pub(super) fn meter(&self, index: usize) -> &Meter {
+        &self.meters[index]
     }
 
     /// Returns whether the box has an id yet.
@@ -182,6 +191,10 @@ impl Boxes for Reach {
         (!self.replicas.contains_key(&index)).then(|| self.cores.config.core_of(index))
     }
 
+    fn meter(&self, index: usize) -> Option<&Meter> {
+        Some(self.cores.meter(index))
+    }
+
     async fn call(&self, index: usize, call: Call) -> Result<Payload, Reset> {
         if self.replicas.contains_key(&index) {
             return self.call_here(index, call).await;
@@ -246,6 +259,7 @@ impl Worker {
             Request::Call { index, call, sent, reply } => host.detach(self.clone().call(index, call, sent, reply)),
             Request::CallBack { index, client, record } => drop(self.agent.call_back(index, client, &record)),
             Request::Run { index, work } => host.begin(work(replicas[&index].clone())),
+            Request::Ping(reply) => reply.keep(()),
             Request::Close(done) => {
                 let agent = self.agent.clone();
                 host.detach(done.keep_after(async move { agent.close().await }));

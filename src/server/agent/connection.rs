@@ -19,6 +19,7 @@ use futures_lite::future::poll_once;
 
 use super::intake::Intake;
 use super::load::{Charge, Class, Load, OVERHEAD_BYTES, Price, SMALL_RECORD_BYTES};
+use super::meter::Stub;
 use super::outbox::Outbox;
 use super::{Agent, Boxes, Caller, Departure, Entrance};
 use crate::io::{Instant, Payload, Stream};
@@ -244,10 +245,11 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             }
         }
         let unseen = self.agent.pauses.total(self.agent.host.now()) - self.pauses_excused.get();
+        let stub = Stub::of(&record, charge.is_for_change());
         let call = Call { caller: *address, record, age: unseen + self.longest_wait.get() };
         let (agent, outbox) = (self.agent.clone(), Rc::downgrade(&self.outbox));
         self.agent.host.begin(async move {
-            let outcome = agent.run(destination, call, arrived).await;
+            let outcome = agent.run(destination, call, stub, arrived).await;
             if let Some(outbox) = outbox.upgrade() {
                 outbox.deliver(outcome, charge);
             }
@@ -299,7 +301,13 @@ impl<B: Boxes> Agent<B> {
         entrance.boxes.iter().copied().find(|&index| self.boxes.id(index) == Some(id))
     }
 
-    async fn run(&self, destination: Destination, mut call: Call, arrived: Instant) -> Result<Payload, Reset> {
+    async fn run(
+        &self,
+        destination: Destination,
+        mut call: Call,
+        stub: Stub,
+        arrived: Instant,
+    ) -> Result<Payload, Reset> {
         let index = match destination {
             Destination::Index(index) => index,
             Destination::Every(entrance) => {
@@ -317,7 +325,11 @@ impl<B: Boxes> Agent<B> {
             },
         };
         call.age += self.host.now() - arrived;
-        self.boxes.call(index, call).await
+        let outcome = self.boxes.call(index, call).await;
+        if let Some(meter) = self.boxes.meter(index) {
+            meter.count(stub, &outcome, self.host.now() - arrived);
+        }
+        outcome
     }
 
     /// A handle is not called stale while it could belong to a box whose id this member has yet to learn.

@@ -32,6 +32,12 @@ pub(super) enum Class {
     BulkChange,
 }
 
+impl Class {
+    fn is_change(self) -> bool {
+        matches!(self, Class::SmallChange | Class::BulkChange)
+    }
+}
+
 const CLASSES: usize = 4;
 
 #[derive(Clone, Copy)]
@@ -66,7 +72,7 @@ impl Price {
     }
 
     pub(super) fn is_change(self) -> bool {
-        matches!(self.class, Class::SmallChange | Class::BulkChange)
+        self.class.is_change()
     }
 }
 
@@ -141,6 +147,10 @@ pub(super) struct Charge {
 }
 
 impl Charge {
+    pub(super) fn is_for_change(&self) -> bool {
+        self.class.is_change()
+    }
+
     /// Records what is really in use. Growth is not waited for.
     pub(super) fn resize(&mut self, bytes: usize) {
         self.load.shares[self.class as usize].bytes.update(|held| held - self.ticket.bytes() + bytes);

@@ -13,6 +13,7 @@ mod connection;
 mod gate;
 mod intake;
 mod load;
+pub mod meter;
 mod outbox;
 mod pauses;
 #[cfg(test)]
@@ -34,6 +35,7 @@ use connection::Connection;
 pub use gate::Gate;
 use intake::Buffers;
 use load::Pools;
+use meter::Meter;
 use pauses::Pauses;
 
 /// With less, one connection's share could not hold two of the largest calls.
@@ -46,6 +48,10 @@ pub trait Boxes: 'static {
     /// The core that owns the box, unless it is this one.
     fn other_core(&self, index: usize) -> Option<usize>;
     fn call(&self, index: usize, call: Call) -> impl Future<Output = Result<Payload, Reset>>;
+    /// Where the box's calls are counted, if anywhere.
+    fn meter(&self, _index: usize) -> Option<&Meter> {
+        None
+    }
 }
 
 /// What one listening address serves.

@@ -23,6 +23,7 @@ const CACHE_PER_BOX_MIN: u64 = 16 << 20;
 const CLIENT_MEMORY: usize = 64 << 20;
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(10);
 const DISK_TIMEOUT_MIN: Duration = Duration::from_millis(100);
+const PROBE_TIMEOUT_MIN: Duration = Duration::from_millis(100);
 const POLL_MAX: Duration = Duration::from_millis(10);
 const SCRUB_RATE_MIN: u64 = 1 << 20;
 const SCRUB_INTERVAL_MIN: Duration = Duration::from_secs(1);
@@ -50,6 +51,8 @@ pub struct Config {
     pub portmap: bool,
     pub proxy_from: Vec<IpNet>,
     pub http: Option<SocketAddr>,
+    pub alert_command: Option<String>,
+    pub probe_timeout: Duration,
     /// `None` when alone.
     pub group_address: Option<SocketAddr>,
 }
@@ -79,6 +82,8 @@ macro_rules! require {
 
 // After the macro, which it uses.
 mod addresses;
+#[cfg(test)]
+mod tests;
 
 pub use addresses::covers;
 use addresses::{floating, listen};
@@ -93,6 +98,7 @@ impl Config {
         let min_copies = min_copies(&flags)?;
         require!(LEASES.contains(&flags.lease), "--lease must be between {:?} and {:?}", LEASES.start(), LEASES.end());
         require!(flags.disk_timeout >= DISK_TIMEOUT_MIN, "--disk-timeout must be at least {DISK_TIMEOUT_MIN:?}");
+        require!(flags.probe_timeout >= PROBE_TIMEOUT_MIN, "--probe-timeout must be at least {PROBE_TIMEOUT_MIN:?}");
         require!(flags.poll <= POLL_MAX, "--poll can be at most {POLL_MAX:?}");
         require!(flags.scrub_rate >= SCRUB_RATE_MIN, "--scrub-rate must be at least {}M", SCRUB_RATE_MIN >> 20);
         require!(
@@ -162,6 +168,8 @@ impl Config {
             portmap: flags.portmap,
             proxy_from: flags.proxy_from,
             http: flags.http,
+            alert_command: flags.alert_command.filter(|command| !command.trim().is_empty()),
+            probe_timeout: flags.probe_timeout,
         })
     }
 
@@ -304,94 +312,4 @@ fn memory_limit() -> u64 {
     let files = own.ancestors().map(|group| group.join("memory.max")).chain(["memory/memory.limit_in_bytes".into()]);
     let limit = |file| std::fs::read_to_string(PathBuf::from("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok();
     files.filter_map(limit).fold(host.totalram.saturating_mul(host.mem_unit.into()), u64::min)
-}
-
-#[cfg(test)]
-mod tests {
-    use clap::Parser;
-
-    use super::*;
-
-    const A: &str = "--member a=127.0.0.1:1";
-    const B: &str = "--member b=127.0.0.1:2";
-    const C: &str = "--member c=127.0.0.1:3";
-    const W: &str = "--witness w=127.0.0.1:4";
-    const X: &str = "--witness x=127.0.0.1:5";
-
-    fn configure(flags: &[&str]) -> Result<Config, Error> {
-        let key = tempfile::NamedTempFile::new().unwrap();
-        std::fs::write(&key, "5a".repeat(32)).unwrap();
-        let words = ["echo-server", "--key-file", key.path().to_str().unwrap()];
-        Config::new(
-            Flags::try_parse_from(words.into_iter().chain(flags.iter().flat_map(|flag| flag.split(' ')))).unwrap(),
-        )
-    }
-
-    #[test]
-    fn no_flags_serve_one_box_on_loopback() {
-        let config = configure(&[]).unwrap();
-        assert_eq!((config.box_name(0), config.boxes[0].path.to_str()), ("echo", Some("./echo-data/echo.box")));
-        assert_eq!(config.listen[0].address.to_string(), "127.0.0.1:2049");
-        assert_eq!((config.cores, config.group_address, config.boxes[0].replica.min_copies), (1, None, 1));
-    }
-
-    #[test]
-    fn the_four_shapes_of_group_are_taken() {
-        let shapes: [&[&str]; 4] = [&[A], &[W, A, B, "--name w"], &[A, B, C, "--name b"], &[A, B, C, W, X, "--name a"]];
-        let configs = shapes.map(|flags| configure(flags).unwrap());
-        assert_eq!(configs.each_ref().map(|config| config.boxes[0].replica.members.len()), [0, 3, 3, 5]);
-        assert_eq!(configs.each_ref().map(|config| &*config.name), ["a", "w", "b", "a"]);
-        assert_eq!((configs[1].format.kind, &*configs[1].boxes[0].replica.members[0].name), (Kind::Witness, "a"));
-    }
-
-    #[test]
-    fn senseless_flags_are_refused_with_the_reason() {
-        let cases: [(&[&str], &str); 22] = [
-            (&[A, B, "--name a"], "Add a --witness"),
-            (&[A, W, "--name a"], "at least two --member"),
-            (&[A, B, C, W, "--name a"], "even number"),
-            (&[A, B, W], "needs --name"),
-            (&[A, B, W, "--name z"], "one of: a, b, w"),
-            (&[A, B, "--witness a=127.0.0.1:9 --name a"], "two members are named a"),
-            (&[A, B, "--witness w=127.0.0.1:1 --name a"], "two members have the address"),
-            (&[A, B, "--witness w=0.0.0.0:9 --name a"], "could reach w"),
-            (&[A, B, "--witness w=[::1]:9 --name a"], "mix IPv4 and IPv6"),
-            (&["--min-copies 2"], "Lower it"),
-            (&["--lease 1ms"], "between 50ms and 10s"),
-            (&["--scrub-rate 32"], "at least 1M"),
-            (&["--scrub-interval 7ms"], "or 0 for never"),
-            (&["--box a --box a=elsewhere"], "--box a is given twice"),
-            (&["--box a=file,b=file"], "file is given twice"),
-            (&["--listen other=127.0.0.1:9"], "no --box does"),
-            (&["--box a,b --listen a=127.0.0.1:9"], "no --listen serves the box b"),
-            (&["--box a,b --floating-address 10.0.0.9/24"], "say whose address"),
-            (&["--floating-address b=10.0.0.9/24"], "no --box does"),
-            (&["--box a,b --floating-address a=10.0.0.9/24,b=10.0.0.9/16"], "10.0.0.9 is given twice"),
-            (&[A, B, W, "--name a --floating-address 127.0.0.1/8"], "a member's own"),
-            (&["--box a,b --cache 20M"], "at least 32M"),
-        ];
-        for (flags, reason) in cases {
-            let message = configure(flags).err().expect(reason).to_string();
-            assert!(message.contains(reason), "{message}");
-        }
-    }
-
-    #[test]
-    fn a_floating_address_is_listened_on_unless_a_wildcard_covers_it_or_this_is_a_witness() {
-        let listen = |flags: &[&str]| {
-            let config = configure(&[flags, &["--box a,b --floating-address b=10.0.0.9/24,b=fd00::9/64"]].concat());
-            config.unwrap().listen.iter().map(|one| format!("{} {:?}", one.address, one.boxes)).collect::<Vec<_>>()
-        };
-        assert_eq!(listen(&[]), ["127.0.0.1:2049 [0, 1]", "10.0.0.9:2049 [1]", "[fd00::9]:2049 [1]"]);
-        assert_eq!(listen(&["--listen 0.0.0.0:9"]), ["0.0.0.0:9 [0, 1]", "[fd00::9]:9 [1]"]);
-        assert_eq!(listen(&[A, B, W, "--name w"]), ["127.0.0.1:2049 [0, 1]"]);
-    }
-
-    #[test]
-    fn many_cores_take_their_extra_client_memory_from_the_cache() {
-        let config = configure(&["--box a,b,c,d --cores 8 --cache 1G"]).unwrap();
-        let cache: u64 = config.boxes.iter().map(|config| config.replica.cache_size).sum();
-        assert_eq!(config.cores, 4);
-        assert_eq!(cache + 4 * config.client_memory as u64, (1 << 30) + CLIENT_MEMORY as u64);
-    }
 }

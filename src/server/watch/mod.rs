@@ -1,0 +1,226 @@
+//! Watching the boxes from the main thread, and telling people and programs what is seen.
+//!
+//! - `probe` sends each box a call, and `state` makes one word of that and the replica's status.
+//! - `alert` runs the operator's command when that word changes, and `systemd` tells the service manager.
+//! - `metrics`, `page` and `events` are what `--http` shows.
+//!
+//! Boxes are known by name, and only from the latest survey. Nothing here makes a core wait.
+
+mod alert;
+pub mod events;
+pub(super) mod metrics;
+pub(super) mod page;
+pub(super) mod probe;
+mod state;
+pub(super) mod systemd;
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
+
+use super::Error;
+use super::agent::meter::{Histogram, Reading};
+use super::config::Config;
+use super::status::{Monitor, Phase};
+use crate::io::Instant;
+use crate::replica;
+use alert::{Alert, Alerts};
+use probe::{Probe, Space};
+pub(super) use state::State;
+use state::Tracker;
+use systemd::Systemd;
+
+const SURVEY_INTERVAL: Duration = Duration::from_millis(250);
+/// A core that takes longer to give a box's status counts as stuck.
+const ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
+/// What `/status` says of calls covers about this long.
+const WINDOW: Duration = Duration::from_secs(10);
+/// How long a server that is about to exit waits for its alerts.
+const LAST_ALERTS_TIME_MAX: Duration = Duration::from_secs(2);
+
+pub(super) struct Watch {
+    pub systemd: Systemd,
+    alerts: Option<Alerts>,
+    boxes: RefCell<BTreeMap<String, Watched>>,
+    started: SystemTime,
+}
+
+/// What is remembered of a box between surveys.
+struct Watched {
+    probe: Rc<RefCell<Probe>>,
+    tracker: Tracker,
+    /// Oldest first, about a second apart.
+    readings: VecDeque<(Instant, [Histogram; 2])>,
+}
+
+/// One box in a survey, and in the JSON of `/status`.
+#[derive(Debug, serde::Serialize)]
+pub(super) struct Sight {
+    #[serde(skip)]
+    pub name: String,
+    /// `None` if its core did not answer.
+    #[serde(flatten)]
+    pub replica: Option<replica::Status>,
+    pub state: State,
+    probe: probe::Report,
+    space: Option<Space>,
+    calls: Calls,
+    #[serde(skip)]
+    totals: Reading,
+    #[serde(skip)]
+    index: usize,
+}
+
+/// Those that clients have lately sent to this member.
+#[derive(Debug, serde::Serialize)]
+struct Calls {
+    queries: Latency,
+    changes: Latency,
+}
+
+#[derive(Debug, serde::Serialize)]
+struct Latency {
+    per_second: f64,
+    p50_seconds: Option<f64>,
+    p99_seconds: Option<f64>,
+}
+
+impl Sight {
+    /// The copies that are not current.
+    fn missing(&self) -> Vec<&str> {
+        let members = self.replica.iter().flat_map(|status| &status.members);
+        let missing = members.filter(|member| member.kind == crate::disk::Kind::Copy && !member.current);
+        missing.map(|member| &*member.name).collect()
+    }
+
+    /// The state and its cause, as a sentence.
+    pub(super) fn describe(&self) -> String {
+        let Some(status) = &self.replica else { return format!("the core of box {} does not answer", self.name) };
+        let cause = match self.state {
+            State::Degraded => format!(": {} must catch up", self.missing().join(" and ")),
+            State::NotInService if status.problems.is_empty() => ": it has no primary yet".into(),
+            _ if status.problems.is_empty() => String::new(),
+            _ => format!(": {}", status.problems.join("; ")),
+        };
+        format!("box {} {}{cause}", self.name, self.state.predicate())
+    }
+}
+
+impl Watched {
+    fn new(now: Instant) -> Watched {
+        Watched { probe: Rc::default(), tracker: Tracker::new(now), readings: [(now, Default::default())].into() }
+    }
+
+    fn calls(&mut self, totals: &Reading, now: Instant) -> Calls {
+        if self.readings.back().is_none_or(|(taken, _)| now - *taken >= WINDOW / 10) {
+            self.readings.push_back((now, totals.durations));
+        }
+        while self.readings.get(1).is_some_and(|(taken, _)| now - *taken >= WINDOW) {
+            self.readings.pop_front();
+        }
+        let (then, earlier) = self.readings[0];
+        let [queries, changes] = std::array::from_fn(|kind| {
+            let recent = totals.durations[kind].since(&earlier[kind]);
+            let per_second = recent.count() as f64 / (now - then).as_secs_f64().max(1.0);
+            Latency { per_second, p50_seconds: recent.quantile(0.5), p99_seconds: recent.quantile(0.99) }
+        });
+        Calls { queries, changes }
+    }
+}
+
+impl Watch {
+    pub(super) fn new(config: &Config) -> Result<Watch, Error> {
+        let alerts = config.alert_command.clone().map(Alerts::start).transpose();
+        Ok(Watch {
+            systemd: Systemd::from_environment(),
+            alerts: alerts.map_err(|cause| Error::Resources("start a thread", cause))?,
+            boxes: RefCell::default(),
+            started: SystemTime::now(),
+        })
+    }
+}
+
+impl Monitor {
+    /// Every box as it is now. The error is a sentence for whoever asked.
+    pub(super) async fn survey(&self) -> Result<Vec<Sight>, String> {
+        if self.phase.get() == Phase::Starting {
+            return Err("the server is still opening its boxes".into());
+        }
+        let answers = self.cores.on_each_box(&self.promises, async |replica| replica.status());
+        let (deadline, mut sights) = (self.host.now() + ANSWER_TIME_MAX, Vec::new());
+        for (index, answer) in answers.into_iter().enumerate() {
+            let status = self.host.timeout(deadline - self.host.now(), answer).await.flatten();
+            sights.push(self.sight(index, status));
+        }
+        self.watch.boxes.borrow_mut().retain(|name, _| sights.iter().any(|sight| sight.name == *name));
+        Ok(sights)
+    }
+
+    fn sight(&self, index: usize, mut replica: Option<replica::Status>) -> Sight {
+        let (config, now, totals) = (&self.cores.config, self.host.now(), self.cores.meter(index).read());
+        let name = replica.as_ref().map_or(config.box_name(index), |status| &status.name).to_owned();
+        let mut boxes = self.watch.boxes.borrow_mut();
+        let watched = boxes.entry(name.clone()).or_insert_with(|| Watched::new(now));
+        let calls = watched.calls(&totals, now);
+        let mut probe = watched.probe.borrow_mut();
+        let complaint =
+            probe.judge(replica.as_ref().is_some_and(|status| status.in_service), now, config.probe_timeout);
+        let state = State::of(replica.as_ref(), complaint.is_none());
+        watched.tracker.observe(state, now);
+        if let Some(status) = &mut replica {
+            status.problems.extend(complaint);
+        }
+        Sight { name, replica, state, probe: probe.report, space: probe.space, calls, totals, index }
+    }
+
+    /// Probes the boxes and announces their changes, for as long as it is polled.
+    pub(super) async fn keep_watch(self: Rc<Self>) {
+        loop {
+            let sights = self.survey().await.unwrap_or_default();
+            for sight in &sights {
+                let mut boxes = self.watch.boxes.borrow_mut();
+                let Some(watched) = boxes.get_mut(&sight.name) else { continue };
+                if sight.replica.as_ref().is_some_and(|status| status.in_service) {
+                    probe::send_if_due(&self, sight.index, &watched.probe);
+                }
+                if let Some(previous) = watched.tracker.take_change(sight.state) {
+                    self.announce(sight, previous);
+                }
+            }
+            self.watch.systemd.show(&sights);
+            self.host.sleep(SURVEY_INTERVAL).await;
+        }
+    }
+
+    fn announce(&self, sight: &Sight, previous: Option<State>) {
+        match sight.state {
+            State::Healthy => tracing::info!("{}", sight.describe()),
+            _ => tracing::warn!("{}", sight.describe()),
+        }
+        if let Some(alerts) = &self.watch.alerts {
+            alerts.raise(Alert::new(&self.cores.config.name, sight, previous));
+        }
+    }
+
+    /// The server is about to exit for this reason, so no change has time to settle.
+    pub(super) async fn announce_failure(&self, error: &Error) {
+        for mut sight in self.survey().await.unwrap_or_default() {
+            sight.state = State::NotInService;
+            sight.replica.iter_mut().for_each(|status| status.problems = vec![format!("the server exits: {error}")]);
+            let previous = self.watch.boxes.borrow().get(&sight.name).and_then(|watched| watched.tracker.announced());
+            if previous != Some(sight.state) {
+                self.announce(&sight, previous);
+            }
+        }
+    }
+
+    pub(super) async fn finish_alerts(&self) {
+        let finished = async {
+            while self.watch.alerts.as_ref().is_some_and(Alerts::is_busy) {
+                self.host.sleep(alert::POLL_INTERVAL).await;
+            }
+        };
+        self.host.timeout(LAST_ALERTS_TIME_MAX, finished).await;
+    }
+}
