@@ -37,6 +37,7 @@ pub mod testing;
 #[cfg(test)]
 mod tests;
 mod txn;
+mod usage;
 mod volume;
 mod walk;
 
@@ -52,6 +53,7 @@ pub use mend::{find_batches, mend_log};
 pub use store::{Counters, Peers, Store};
 pub use superblock::{FORMAT_VERSION, VOTE_SIZE};
 pub use txn::{TRANSACTION_PAGES_MAX, Txn};
+pub use usage::{Headway, Occupancy};
 pub use volume::{Contents, Format, LOG_SIZE_MIN, Volume, format, inspect};
 pub use walk::{Verification, Visit, Walk};
 

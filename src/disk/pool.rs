@@ -178,6 +178,11 @@ impl Pool {
         !self.frames.is_empty()
     }
 
+    /// The pages that it has, and those that it has room for.
+    pub fn fill(&self) -> (usize, usize) {
+        (self.frames.len(), self.capacity)
+    }
+
     /// No fewer than there are dirty pages.
     pub fn dirtied(&self) -> usize {
         self.dirtied.len()

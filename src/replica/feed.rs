@@ -179,6 +179,7 @@ impl Replica {
         if session.hold.borrow().is_none() {
             session.moved.set(self.host.now());
         }
+        self.note_feed(session.peer, &feed);
         session.blocked.set(true);
         let sent =
             self.transport().send(session.peer, session.generation, Channel::Feed, feed.encode(session.id)).await;

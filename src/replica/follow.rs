@@ -31,7 +31,7 @@ pub(super) struct Following {
     busy: Cell<bool>,
     /// The leader and reign whose log this member's is a prefix of, while it is taking that.
     leader: Cell<Option<(Seat, u64)>>,
-    witness_limit: Cell<u64>,
+    pub witness_limit: Cell<u64>,
     pub pages_received: Cell<u64>,
     pub batches_pulled: Cell<u64>,
 }
@@ -193,7 +193,8 @@ impl Replica {
             self.changed.wait_until(|| !self.is_live(session)).await;
             None
         };
-        or(receive, over).await.filter(|feed| !matches!(feed, Feed::End) && self.is_live(session)).ok_or(Stop::Over)
+        let feed = or(receive, over).await.filter(|feed| !matches!(feed, Feed::End) && self.is_live(session));
+        feed.inspect(|feed| self.note_feed(self.roster.me, feed)).ok_or(Stop::Over)
     }
 
     /// Asks for the log after this member's. Every position from the last settled one is offered.

@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::config::Config;
 use super::floating::Keeper;
+use super::watch::probe;
 use super::worker::Cores;
 use super::{inquiry, storage};
 use crate::disk::Store;
@@ -25,6 +26,7 @@ impl Service for Services {
     fn call<'a>(&'a self, store: &'a Store, call: &'a Call) -> LocalFuture<'a, Result<Payload, Refusal>> {
         match inquiry::within(&call.record) {
             Some(inquiry) => Box::pin(inquiry::answer(&self.manager, store, inquiry)),
+            None if call.record == probe::RECORD => Box::pin(probe::answer(store)),
             None => self.manager.call(store, call),
         }
     }

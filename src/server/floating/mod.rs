@@ -25,9 +25,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 use rustix::net::RecvFlags;
 use socket2::{Domain, Socket, Type};
-use tracing::level_filters::LevelFilter;
 
 use super::Error;
+use super::watch::{events, systemd};
 use crate::io::Instant;
 use crate::io::link::Link;
 use crate::io::uring::{Core, Mailbox, Watched};
@@ -72,7 +72,7 @@ impl Float {
             let mut command = Command::new("/proc/self/exe");
             // In a group of its own, it is spared what a terminal sends to the server.
             command.arg0(guard::NAME).arg(serde_json::to_string(&setup)?).process_group(0);
-            command.env("ECHO_LOG_LEVEL", LevelFilter::current().to_string());
+            systemd::hide_from(&mut command).env("ECHO_LOG_LEVEL", events::log_level().to_string());
             let guard = command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).spawn()?.into();
             Ok(Arc::new(Float {
                 addresses,
