@@ -4,6 +4,9 @@
 
 mod clients;
 mod cluster;
+#[path = "../support/fixture.rs"]
+mod fixture;
+mod format_1;
 #[path = "../support/history/mod.rs"]
 mod history;
 mod leases;
