@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::election::{Seat, Set};
+use super::errand::Errands;
 use super::member::Serving;
 use super::message::{Feed, Note, Progress};
 use super::resync::Rationing;
@@ -46,6 +47,7 @@ type Running = (Rc<Session>, Task);
 pub(super) struct Feeds {
     sessions: RefCell<[Option<Running>; MEMBERS_MAX]>,
     pub rationing: Rationing,
+    pub errands: Errands,
     /// This witness has found its journal damaged.
     pub journal_spoiled: Cell<bool>,
     pub pages_sent: Cell<u64>,
@@ -126,6 +128,8 @@ impl Replica {
                 Some((id, Note::Fetched(bytes))) => self.repairs.fetched(id, bytes),
                 Some((_, Note::Pace { pages })) => self.keep_pace(pages),
                 Some((_, Note::Relog(pages))) => self.relog(pages),
+                Some((id, Note::Errand(errand))) => self.answer_errand(peer, generation, id, &errand),
+                Some((id, Note::ErrandNews(news))) => self.feeds.errands.hear(id, news),
                 None => tracing::warn!("member {} sent a malformed message", self.roster.name(peer)),
             }
         }

@@ -83,6 +83,10 @@ pub enum Note {
     Fetched(Bytes),
     /// Asks the primary to log these pages whole.
     Relog(Vec<PageNo>),
+    /// JSON.
+    Errand(Bytes),
+    /// Empty when the errand has been taken, and JSON when it has been run.
+    ErrandNews(Bytes),
 }
 
 impl Note {
@@ -98,6 +102,8 @@ impl Note {
             Note::Fetched(bytes) => encode(5, id, [0; 3], bytes),
             Note::Relog(pages) => encode(6, id, [0; 3], pages.as_bytes()),
             Note::FetchBatches { sequence } => encode(7, id, [*sequence, 0, 0], &[]),
+            Note::Errand(bytes) => encode(9, id, [0; 3], bytes),
+            Note::ErrandNews(bytes) => encode(10, id, [0; 3], bytes),
         }
     }
 
@@ -112,6 +118,8 @@ impl Note {
             6 => Note::Relog(array(&body)?),
             7 => Note::FetchBatches { sequence: first },
             8 => Note::Pace { pages: first },
+            9 => Note::Errand(body),
+            10 => Note::ErrandNews(body),
             _ => return None,
         };
         Some((id, note))

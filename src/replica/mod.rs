@@ -5,12 +5,13 @@
 //! - `member` joins those two to the member's storage, until `leave` stops it.
 //! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
 //! - `memory` keeps track of what was acknowledged before it was flushed.
-//! - `forward` gets each call to the primary.
+//! - `forward` gets each call to the primary, and `errand` an operator's request to any member.
 //!
 //! `docs/replication.md` describes the protocol and argues its safety.
 
 mod config;
 pub mod election;
+mod errand;
 mod feed;
 mod follow;
 mod forward;
