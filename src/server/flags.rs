@@ -158,7 +158,7 @@ pub fn address(text: &str) -> Result<SocketAddr, String> {
     found.min().ok_or_else(|| "the name has no address. Check it, or write the address".into())
 }
 
-fn name(text: &str) -> Result<String, String> {
+pub fn name(text: &str) -> Result<String, String> {
     let text = text.trim();
     let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if plain && text.len() <= NAME_BYTES_MAX && text.starts_with(|first: char| first.is_ascii_alphanumeric()) {
