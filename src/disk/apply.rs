@@ -18,7 +18,7 @@ impl Store {
     pub async fn append(&self, batch: Rc<Batch>) -> Result<(), Error> {
         assert!(self.state.borrow().tenure.is_none() && batch.follows(self.log.head()));
         self.log.commit(batch.header.committed);
-        self.volume.make_room(batch.position().pages).await?;
+        self.make_room(batch.position().pages).await?;
         self.ask_for_checkpoint(batch.header.checkpoint);
         let floor = if batch.data().is_empty() { 0 } else { batch.header.floor };
         let blocks = frame::blocks(&self.volume, &batch);
@@ -29,7 +29,7 @@ impl Store {
             let fits = self.log.blocks_used() + blocks <= self.volume.superblock().log_blocks;
             self.ask_for_checkpoint(if fits { floor } else { self.log.committed() });
             let keeping_up = !self.log.is_writer_behind() && !self.is_applier_behind();
-            (fits && floor <= self.log.checkpoint() && keeping_up).then_some(Ok(()))
+            (fits && floor <= self.log.checkpoint() && keeping_up && !self.paused.get()).then_some(Ok(()))
         };
         self.volume.changed.wait_for(ready).await?;
         self.log.append(batch);

@@ -22,7 +22,8 @@ pub const HEADER_SIZE: usize = size_of::<Header>();
 pub const PART_MAX: usize = 6 << 20;
 
 /// A batch's identity, and the state of the box after it. All zeros is the empty box.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)] //
+#[derive(serde::Serialize, serde::Deserialize)]
 #[repr(C)]
 pub struct Position {
     /// Of the rest of the header and the records.

@@ -152,8 +152,9 @@ impl Store {
         let committed = self.log.mark(self.log.committed()).expect("uncommitted batches are in memory");
         let uncommitted = self.log.end().block - committed.block + blocks(state.open.cost + cost);
         fits && uncommitted * PAGE_SIZE as u64 <= LOG_SIZE_MIN
-            && state.tenure.is_some_and(|tenure| tenure.writable)
-            && state.ration.is_none_or(|pages| pages > 0)
+            && state.takes_changes()
+            && !self.paused.get()
+            && state.brake.is_none_or(|brake| brake.pages > 0)
             && state.dirty() < self.dirty_max
             && !state.open.is_full()
             && !self.log.is_backed_up()
@@ -204,9 +205,12 @@ impl Store {
 
     pub(super) fn seal(&self) {
         let state = &mut *self.state.borrow_mut();
-        if state.open.is_empty() {
-            return;
+        if !state.open.is_empty() {
+            self.seal_even_if_empty(state);
         }
+    }
+
+    pub(super) fn seal_even_if_empty(&self, state: &mut State) {
         let open = std::mem::take(&mut state.open);
         let previous = state.applied.position;
         let epoch = state.tenure.expect("only a primary has an open batch").epoch;
@@ -244,6 +248,11 @@ fn blocks(cost: usize) -> u64 {
 }
 
 impl State {
+    /// As far as the group is concerned.
+    pub(super) fn takes_changes(&self) -> bool {
+        self.tenure.is_some_and(|tenure| tenure.writable) && self.ration.is_none_or(|pages| pages > 0)
+    }
+
     fn change(&mut self, node: Node) -> &mut Page {
         self.pool.change(node.page(), self.applied.position.sequence + 1).expect("pinned by the transaction")
     }
@@ -304,6 +313,7 @@ impl State {
         }
         self.used = self.used.map(|used| used.saturating_add_signed(changes.growth));
         self.ration = self.ration.map(|ration| ration - pages as i64);
+        self.brake.iter_mut().for_each(|brake| brake.pages -= pages as i64);
         self.counters.transactions += 1;
     }
 

@@ -113,10 +113,14 @@ impl Volume {
 impl Receiver {
     /// Voids the log. Until [`Receiver::finish`] the volume cannot be recovered, only copied to again.
     pub async fn begin(volume: Rc<Volume>, pages: u64) -> Result<Receiver, Error> {
-        volume.make_room(pages).await?;
         let copied = volume.copied();
-        volume.update(|block| (block.copying, block.copied) = (1, copied)).await?;
+        volume.make_room(pages, |block| (block.copying, block.copied) = (1, copied)).await?;
         Ok(Receiver { volume })
+    }
+
+    /// For a box that has grown since.
+    pub async fn make_room(&self, pages: u64) -> Result<(), Error> {
+        if pages <= self.volume.superblock().pages { Ok(()) } else { self.volume.make_room(pages, |_| {}).await }
     }
 
     /// `images` ascend. Addresses outside the box are ignored.
@@ -133,6 +137,7 @@ impl Receiver {
 
     /// The homes now hold the box as of `position`.
     pub async fn finish(self, position: Position, cache_size: u64) -> Result<Rc<Store>, Error> {
+        self.make_room(position.pages).await?;
         let volume = self.volume;
         let secret = volume.host.random();
         volume.flush().await?;

@@ -2,6 +2,8 @@
 
 use std::rc::Rc;
 
+use indicatif::HumanBytes;
+
 use super::{FORMAT_VERSION, PageNo};
 
 /// The messages leave out the file's name, which the caller puts before them.
@@ -11,6 +13,14 @@ pub enum Error {
     Io { action: &'static str, cause: Rc<str> },
     #[error("no space for {bytes} bytes. Free some space, use a larger disk, or choose a smaller --size")]
     NoSpace { bytes: u64 },
+    #[error(
+        "it needs {} more, but its disk has {} to spare. Free some space, or enlarge the disk",
+        HumanBytes(*needed),
+        HumanBytes(*spare)
+    )]
+    NoRoom { needed: u64, spare: u64 },
+    #[error("its changes could not be committed in time. `echo-ctl status` says what holds them up")]
+    Interrupted,
     #[error("this is not an Echo box. It was left untouched: check the path")]
     NotABox,
     #[error("all four superblocks are damaged. In a group, move the file away and restart; alone, restore a backup")]

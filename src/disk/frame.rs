@@ -78,8 +78,12 @@ pub fn encode(volume: &Volume, batch: &Batch, block: u64, flushed: u64, pages: &
 fn place(volume: &Volume, block: u64) -> (u64, usize) {
     let superblock = volume.superblock();
     let size = if superblock.log_blocks == 0 { u64::MAX } else { superblock.log_blocks };
-    let offset = block % size;
-    (superblock.log_start + offset, (size - offset).min(TRANSFER_BLOCKS_MAX as u64) as usize)
+    let (offset, before_homes) = (block % size, size - superblock.log_blocks_behind());
+    let (place, room) = match offset.checked_sub(before_homes) {
+        None => (superblock.log_start + offset, before_homes - offset),
+        Some(behind) => (superblock.home_start + superblock.pages + behind, size - offset),
+    };
+    (place, room.min(TRANSFER_BLOCKS_MAX as u64) as usize)
 }
 
 /// Splits frames that start at `block` into transfers, each with its place in the file.

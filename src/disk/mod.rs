@@ -14,6 +14,7 @@
 
 mod allocate;
 mod apply;
+pub mod backup;
 mod batch;
 mod cleaner;
 mod commit;
@@ -28,6 +29,7 @@ mod mend;
 mod pool;
 mod quarantine;
 mod replay;
+mod reshape;
 mod scan;
 mod snapshot;
 mod store;
@@ -49,6 +51,7 @@ pub use journal::{Journal, JournalReader};
 pub use log::{Hold, Log, UNCOMMITTED_MAX};
 pub use map::FIRST_PAGE;
 pub use mend::{find_batches, mend_log};
+pub use reshape::{Layout, Reshape};
 pub use store::{Counters, Peers, Store};
 pub use superblock::{FORMAT_VERSION, VOTE_SIZE};
 pub use txn::{TRANSACTION_PAGES_MAX, Txn};

@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::{Rc, Weak};
 
+use super::backup::Brake;
 use super::cleaner::Cleaning;
 use super::commit::OpenBatch;
 use super::map::{Entry, Node};
@@ -72,6 +73,8 @@ pub(super) struct State {
     pub tenure: Option<Tenure>,
     /// While a copy is being made: how many more pages may change.
     pub ration: Option<i64>,
+    /// The same while a backup is catching up.
+    pub brake: Option<Brake>,
     pub loading: HashSet<PageNo>,
     /// Pages known to be damaged.
     pub lost: BTreeSet<PageNo>,
@@ -115,6 +118,7 @@ pub struct Store {
     pub(super) peers: RefCell<Option<Weak<dyn Peers>>>,
     pub(super) dirty_max: usize,
     pub(super) closed: Cell<bool>,
+    pub(super) paused: Cell<bool>,
     tasks: Cell<usize>,
     /// For transactions that wait to be answered: notified when the commit point, the lease or the tenure changes.
     pub(super) answerable: Signal,
@@ -177,6 +181,7 @@ impl Store {
             cleaning: Cleaning::default(),
             tenure: None,
             ration: None,
+            brake: None,
             loading: HashSet::default(),
             lost: BTreeSet::new(),
             suspects: BTreeMap::new(),
@@ -193,6 +198,7 @@ impl Store {
             peers: RefCell::new(None),
             dirty_max,
             closed: Cell::new(false),
+            paused: Cell::new(false),
             tasks: Cell::new(0),
             answerable: Signal::default(),
             admitting: Signal::default(),
@@ -228,7 +234,7 @@ impl Store {
         self.closed.set(true);
         self.volume.changed.notify();
         self.log.close().await;
-        self.volume.changed.wait_until(|| self.tasks.get() == 0).await;
+        self.volume.changed.wait_until(|| self.tasks.get() == 0 && !self.paused.get()).await;
         while self.state.borrow_mut().pool.shed() {
             self.host().yield_now().await;
         }

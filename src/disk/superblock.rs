@@ -3,7 +3,7 @@
 //! There are four copies, written as two pairs, one after the other. A crash can tear only one pair, and once an update
 //! has returned all four hold it, so damage to any three loses nothing, a vote least of all.
 
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::{Copied, Error, Kind, Position, checksum, map};
 use crate::io::{PAGE_SIZE, Page};
@@ -12,6 +12,8 @@ pub const FORMAT_VERSION: u32 = 1;
 /// The required features that this release knows, and claims in each superblock that it writes: a member cannot tell
 /// which batch is the first to use one. Bit 0: locks, NFSv4 state, held files and extended attributes.
 pub const FEATURES: u64 = 1;
+/// Required only while part of the log lies behind the homes.
+const SPLIT_LOG: u64 = 2;
 pub const MAGIC: [u8; 8] = *b"EchoBox\n";
 pub const PAIRS: [[u64; 2]; 2] = [[0, 128], [64, 192]];
 /// The superblocks' part of the file.
@@ -52,7 +54,8 @@ pub struct Superblock {
     /// Chosen at random by `format`. Votes are counted by it.
     pub incarnation: u64,
     pub log_start: u64,
-    /// Zero for a witness, whose log runs to the end of the file and never wraps.
+    /// Those that do not fit before the homes lie behind them. Zero for a witness, whose log runs to the end
+    /// of the file and never wraps.
     pub log_blocks: u64,
     /// The block that is home to page 0.
     pub home_start: u64,
@@ -82,13 +85,38 @@ pub struct Superblock {
 const _: () = assert!(size_of::<Superblock>() == PAGE_SIZE && std::mem::offset_of!(Superblock, reserved) == 280);
 
 impl Superblock {
+    /// Of no identity, and with no pages.
+    pub fn blank(kind: Kind, log_blocks: u64) -> Superblock {
+        let (log_blocks, home_start) =
+            if kind == Kind::Copy { (log_blocks, HEADER_BLOCKS + log_blocks) } else { (0, 0) };
+        let (magic, version, kind) = (MAGIC, FORMAT_VERSION, u32::from(kind == Kind::Witness));
+        Superblock {
+            magic,
+            version,
+            kind,
+            log_start: HEADER_BLOCKS,
+            log_blocks,
+            home_start,
+            ..Superblock::new_zeroed()
+        }
+    }
+
     pub fn kind(&self) -> Kind {
         if self.kind == 0 { Kind::Copy } else { Kind::Witness }
     }
 
     /// How long the file must be.
     pub fn blocks(&self) -> u64 {
-        (self.log_start + self.log_blocks).max(self.home_start + self.pages)
+        self.log_start.max(self.home_start + self.pages) + self.log_blocks_behind()
+    }
+
+    /// How much of a copy's log lies behind the homes.
+    pub fn log_blocks_behind(&self) -> u64 {
+        self.log_blocks.saturating_sub(self.home_start.saturating_sub(self.log_start))
+    }
+
+    pub fn claim_features(&mut self) {
+        self.features_required = FEATURES | if self.log_blocks_behind() > 0 { SPLIT_LOG } else { 0 };
     }
 
     /// Ends the log at `head`, disowning whatever frames lie beyond it.
@@ -130,8 +158,8 @@ impl Superblock {
         if block.version > FORMAT_VERSION {
             return Err(Error::NewerFormat { found: block.version });
         }
-        if block.features_required & !FEATURES != 0 {
-            return Err(Error::UnknownFeatures { bits: block.features_required & !FEATURES });
+        if let bits @ 1.. = block.features_required & !(FEATURES | SPLIT_LOG) {
+            return Err(Error::UnknownFeatures { bits });
         }
         Ok(block.is_plausible().then_some(block))
     }

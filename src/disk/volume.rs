@@ -9,9 +9,7 @@ use std::future::Future;
 use std::rc::Rc;
 use std::time::Duration;
 
-use zerocopy::FromZeros;
-
-use super::superblock::{FEATURES, FORMAT_VERSION, HEADER_BLOCKS, MAGIC, PAIRS, Superblock, VOTE_SIZE};
+use super::superblock::{HEADER_BLOCKS, MAGIC, PAIRS, Superblock, VOTE_SIZE};
 use super::{Error, Extent, Kind, PageNo, map};
 use crate::io::{Device, Host, Instant, LocalFuture, PAGE_SIZE, Page, Signal, TRANSFER_BLOCKS_MAX};
 
@@ -29,6 +27,14 @@ pub struct Format {
     /// Of the whole file, in bytes. A witness ignores both sizes.
     pub size: u64,
     pub log_size: u64,
+}
+
+impl Format {
+    /// A copy with homes for `pages` pages.
+    pub fn holding(pages: u64, log_blocks: u64) -> Format {
+        let blocks = HEADER_BLOCKS.saturating_add(log_blocks).saturating_add(pages);
+        Format { kind: Kind::Copy, size: blocks.saturating_mul(BLOCK), log_size: log_blocks.saturating_mul(BLOCK) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,16 +68,10 @@ pub async fn format(host: &Host, device: &dyn Device, format: &Format) -> Result
 }
 
 pub(super) async fn format_any_log(host: &Host, device: &dyn Device, format: &Format) -> Result<(), Error> {
-    let mut block = Superblock::new_zeroed();
-    block.magic = MAGIC;
-    block.version = FORMAT_VERSION;
+    let mut block = Superblock::blank(format.kind, format.log_size / BLOCK);
     block.incarnation = host.random().max(1);
     block.secret = host.random();
-    block.log_start = HEADER_BLOCKS;
-    block.kind = u32::from(format.kind == Kind::Witness);
     if format.kind == Kind::Copy {
-        block.log_blocks = format.log_size / BLOCK;
-        block.home_start = block.log_start + block.log_blocks;
         block.pages = (format.size / BLOCK).saturating_sub(block.home_start);
         if block.pages < PAGES_MIN {
             let needed = ((block.home_start + PAGES_MIN) * BLOCK).div_ceil(1 << 20);
@@ -114,6 +114,8 @@ pub struct Volume {
     first_pair: usize,
     damaged_superblocks: usize,
     updating: Cell<bool>,
+    /// Someone is changing the length of a copy's file.
+    pub(super) sizing: Cell<bool>,
     /// This process has cut the log and written nothing since, so there is nothing to look for past its end.
     pub(super) log_just_cut: Cell<bool>,
     failure: RefCell<Option<Error>>,
@@ -158,6 +160,7 @@ impl Volume {
             first_pair: 1 - pair,
             damaged_superblocks,
             updating: Cell::new(false),
+            sizing: Cell::new(false),
             log_just_cut: Cell::new(false),
             failure: RefCell::new(None),
             in_flight: RefCell::default(),
@@ -199,7 +202,7 @@ impl Volume {
         change(&mut block);
         block.sequence += 1;
         // Opening a log updates the superblock, so this is stable before any batch is taken.
-        block.features_required |= FEATURES;
+        block.claim_features();
         let page = block.encode();
         let outcome = async {
             for pair in [self.first_pair, 1 - self.first_pair] {
@@ -217,6 +220,13 @@ impl Volume {
 
     pub fn failure(&self) -> Option<Error> {
         self.failure.borrow().clone()
+    }
+
+    /// Gives the first failure.
+    pub(super) fn fail(&self, error: Error) -> Error {
+        let first = self.failure.borrow_mut().get_or_insert(error).clone();
+        self.changed.notify();
+        first
     }
 
     /// How long the oldest operation in flight has taken so far.
@@ -243,8 +253,7 @@ impl Volume {
             if let Some(operation) = operation
                 && let Err(cause) = operation.await
             {
-                volume.failure.borrow_mut().get_or_insert_with(|| Error::io(action, &cause));
-                volume.changed.notify();
+                volume.fail(Error::io(action, &cause));
             }
             volume.failure().map_or(Ok(()), Err)
         }
@@ -307,10 +316,10 @@ impl Volume {
         self.superblock().home_start + page.0
     }
 
-    /// The blocks of the file that hold a copy's log.
+    /// The blocks of the file that hold a copy's log, or the part of it that lies before the homes.
     pub fn log_blocks(&self) -> std::ops::Range<u64> {
         let block = self.superblock();
-        block.log_start..block.log_start + block.log_blocks
+        block.log_start..block.log_start + block.log_blocks - block.log_blocks_behind()
     }
 
     /// Reads the homes of `runs`, several at a time, and shows `visit` each page unverified.
@@ -352,19 +361,18 @@ impl Volume {
     pub(super) async fn resize(self: &Rc<Self>, blocks: u64) -> Result<(), Error> {
         let _in_flight = self.begin();
         if let Err(cause) = self.device.resize(blocks).await {
-            self.failure.borrow_mut().get_or_insert_with(|| resize_error(blocks, &cause));
-            self.changed.notify();
+            self.fail(resize_error(blocks, &cause));
         }
         self.flush().await
     }
 
-    /// Gives every page of a box of `pages` pages a home, for a copy that was formatted smaller than its group's box.
-    pub(super) async fn make_room(self: &Rc<Self>, pages: u64) -> Result<(), Error> {
-        if pages <= self.superblock().pages {
-            return Ok(());
+    /// Makes the file at least this long, without flushing. If it cannot, it is as it was, and the volume goes on.
+    pub(super) async fn extend(self: &Rc<Self>, blocks: u64) -> Result<(), Error> {
+        let _in_flight = self.begin();
+        match self.failure() {
+            Some(failure) => Err(failure),
+            None if blocks <= self.blocks() => Ok(()),
+            None => self.device.resize(blocks).await.map_err(|cause| resize_error(blocks, &cause)),
         }
-        let blocks = self.home(PageNo(pages));
-        self.resize(blocks.max(self.blocks())).await?;
-        self.update(|block| block.pages = pages).await
     }
 }

@@ -46,8 +46,8 @@ pub trait Device {
     fn write_stable(&self, block: u64, pages: Vec<Page>) -> LocalFuture<'static, Result<()>>;
     /// Makes stable every write that had completed when this was called, and the size.
     fn flush(&self) -> LocalFuture<'static, Result<()>>;
-    /// Shrinks a file, or grows it with its space allocated. A block device keeps its size, and fails with
-    /// `StorageFull` if that is too small.
+    /// Shrinks a file, or grows it with its space allocated. A block device never shrinks, and fails with
+    /// `StorageFull` unless it has been made large enough.
     fn resize(&self, blocks: u64) -> LocalFuture<'static, Result<()>>;
     /// By how many blocks [`Device::resize`] could grow it.
     fn spare_blocks(&self) -> u64;

@@ -13,10 +13,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Replica;
 use super::election::Seat;
 use super::message::Note;
 use super::transport::Channel;
+use super::{Replica, resize};
 use crate::io::{HashMap, Signal};
 
 /// Errands that this member runs at once. It turns down the rest.
@@ -28,6 +28,7 @@ const RUNNING_MAX: usize = 16;
 pub(super) enum Errand {
     /// Gives the member's release.
     Version,
+    Resize(resize::Step),
 }
 
 /// The error is a sentence for the operator.
@@ -69,6 +70,7 @@ impl Replica {
     async fn run_errand(&self, errand: Errand) -> Outcome {
         match errand {
             Errand::Version => Ok(json!(env!("CARGO_PKG_VERSION"))),
+            Errand::Resize(step) => self.take_step(step).await.map(|survey| json!(survey)),
         }
     }
 

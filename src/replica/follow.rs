@@ -386,6 +386,7 @@ impl Replica {
                     received.set(received.get() + images.len() as u64);
                     receiver.write(images).await?;
                 }
+                Feed::CopyBegin { pages } => receiver.make_room(pages).await?,
                 Feed::Mark(copied) => receiver.mark(copied).await?,
                 Feed::CopyEnd { position, lost } => break (position, lost),
                 _ => return Err(Stop::Over),

@@ -158,6 +158,7 @@ pub enum Feed {
     Batch(std::rc::Rc<Batch>),
     /// Nothing more comes in this session.
     End,
+    /// Comes again if the box grows.
     CopyBegin {
         pages: u64,
     },

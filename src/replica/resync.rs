@@ -53,6 +53,8 @@ struct Copy<'a> {
     session: &'a Session,
     store: &'a Store,
     copied: Copied,
+    /// The size of the box, as the copy was last told.
+    pages: u64,
     /// Data pages that the primary could not read, and map pages, with what the copy had when they were first missed.
     /// Every round tries them again, and no progress is recorded while there are any.
     lost_data: Vec<PageNo>,
@@ -81,8 +83,9 @@ impl Replica {
     pub(super) async fn feed_pages(&self, session: &Session, store: &Store, copied: Copied) -> Result<(), Broken> {
         let name = self.roster.name(session.peer);
         tracing::info!("sending member {name} the pages changed after batch {}", copied.through);
-        self.send_feed(session, Feed::CopyBegin { pages: store.pages() }).await?;
-        let mut copy = Copy { replica: self, session, store, copied, lost_data: Vec::new(), lost_map: Vec::new() };
+        let (pages, lost_data, lost_map) = (store.pages(), Vec::new(), Vec::new());
+        self.send_feed(session, Feed::CopyBegin { pages }).await?;
+        let mut copy = Copy { replica: self, session, store, copied, pages, lost_data, lost_map };
         copy.round(None).await?;
 
         let rationing = &self.feeds.rationing;
@@ -171,6 +174,10 @@ impl Copy<'_> {
         let missed = pages.iter().filter(|page| images.binary_search_by_key(*page, |(page, _)| *page).is_err());
         let room = LOST_MAX.saturating_sub(self.lost_data.len());
         self.lost_data.extend(missed.filter(|page| self.store.is_lost(**page)).take(room));
+        if self.store.pages() > self.pages {
+            self.pages = self.store.pages();
+            self.replica.send_feed(self.session, Feed::CopyBegin { pages: self.pages }).await?;
+        }
         self.replica.feeds.pages_sent.update(|sent| sent + images.len() as u64);
         self.replica.send_feed(self.session, Feed::Pages(images)).await?;
         ration.inspect(|ration| ration.add(pages.len() / 2));

@@ -159,6 +159,9 @@ impl Device for Disk {
         let old = self.blocks.get();
         // Refusing early spares the file system's other users a moment without space.
         let fits = blocks.saturating_sub(old) <= self.spare_blocks();
+        if fits && self.is_block_device {
+            self.blocks.set(blocks.max(old));
+        }
         if !fits || self.is_block_device || blocks == old {
             return Box::pin(std::future::ready(if fits { Ok(()) } else { Err(io::ErrorKind::StorageFull.into()) }));
         }
@@ -185,10 +188,12 @@ impl Device for Disk {
     }
 
     fn spare_blocks(&self) -> u64 {
-        match rustix::fs::fstatvfs(&self.file) {
-            Ok(space) if !self.is_block_device => space.f_bavail.saturating_mul(space.f_frsize) / BLOCK_SIZE,
-            _ => 0,
+        if self.is_block_device {
+            // It may have been enlarged since it was opened.
+            let size = (&*self.file).seek(SeekFrom::End(0)).unwrap_or(0);
+            return (size / BLOCK_SIZE).saturating_sub(self.blocks.get());
         }
+        rustix::fs::fstatvfs(&self.file).map_or(0, |space| space.f_bavail.saturating_mul(space.f_frsize) / BLOCK_SIZE)
     }
 }
 
