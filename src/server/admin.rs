@@ -1,10 +1,13 @@
 //! The data directory and its admin socket, from both ends.
 //!
 //! The protocol is lines of JSON: `{"command": NAME, ...}` is answered by `{"result": VALUE}` or `{"error": TEXT}`.
+//! Before that may come `{"progress": [DONE, TOTAL]}`, any number of times, and `{"bytes": COUNT}` with that many bytes.
 //! A server holds a lock on its directory, so a socket that it finds there is a dead one's.
 
+mod resize;
+
 use std::fs::{DirBuilder, File, TryLockError};
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::os::unix::net::UnixStream;
@@ -21,7 +24,9 @@ use super::door::Listener;
 use super::inquiry::Inquiry;
 use super::status::Monitor;
 use super::storage::{once_released, sync_parent};
+use crate::disk::backup;
 use crate::io::uring::{self, Core};
+use crate::replica::Resize;
 
 const SOCKET_NAME: &str = "admin.sock";
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(10);
@@ -58,6 +63,18 @@ pub enum Command {
         name: String,
         client: String,
     },
+    /// Grows a box or resizes its logs, and goes on to the end if the asker goes away.
+    Resize {
+        #[serde(rename = "box")]
+        name: String,
+        to: Resize,
+    },
+    /// One piece of a backup. Its pages come as bytes, each after its number.
+    Backup {
+        #[serde(rename = "box")]
+        name: String,
+        request: backup::Request,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,6 +82,8 @@ pub enum Command {
 enum Answer {
     Result(Value),
     Error(String),
+    Progress(u64, u64),
+    Bytes(u64),
 }
 
 /// A socket's address holds only 108 bytes, so a long path goes by way of the open directory.
@@ -112,7 +131,7 @@ impl Drop for DataDirectory {
 }
 
 /// Each new name is made stable: a box is no more durable than the path to it.
-fn make_directory(path: &Path) -> io::Result<()> {
+pub fn make_directory(path: &Path) -> io::Result<()> {
     let missing: Vec<&Path> = path.ancestors().take_while(|path| *path != Path::new("") && !path.exists()).collect();
     DirBuilder::new().recursive(true).mode(0o700).create(path)?;
     missing.into_iter().try_for_each(sync_parent)
@@ -125,15 +144,27 @@ pub(super) async fn converse(monitor: &Monitor, mut conversation: Conversation) 
             continue;
         };
         let line: Vec<u8> = conversation.received.drain(..=end).collect();
+        let mut bytes = Vec::new();
+        let mut inquire = async |name: String, inquiry| {
+            let value;
+            (value, bytes) = monitor.inquire(&name, inquiry).await?;
+            Ok(value)
+        };
         let outcome = match serde_json::from_slice(&line) {
             Ok(Command::Status) => monitor.status().await.map(json_value),
             Ok(Command::Scrub { only }) => monitor.scrub(only.as_deref()).await.map(json_value),
             Ok(Command::AcceptLoss { only }) => monitor.accept_loss(only.as_deref()).await.map(json_value),
-            Ok(Command::Clients { name, from }) => monitor.inquire(&name, Inquiry::Clients { from }).await,
-            Ok(Command::Locks { name, from }) => monitor.inquire(&name, Inquiry::Locks { from }).await,
-            Ok(Command::Expel { name, client }) => monitor.inquire(&name, Inquiry::Expel { client }).await,
+            Ok(Command::Clients { name, from }) => inquire(name, Inquiry::Clients { from }).await,
+            Ok(Command::Locks { name, from }) => inquire(name, Inquiry::Locks { from }).await,
+            Ok(Command::Expel { name, client }) => inquire(name, Inquiry::Expel { client }).await,
+            Ok(Command::Backup { name, request }) => inquire(name, Inquiry::Backup(request)).await,
+            Ok(Command::Resize { name, to }) => resize::run(monitor, &conversation, &name, to).await?.map(json_value),
             Err(error) => Err(format!("the server cannot read the command: {error}. Use the echo-ctl of its release")),
         };
+        if !bytes.is_empty() {
+            conversation.write(&json_line(&Answer::Bytes(bytes.len() as u64))).await?;
+            conversation.write(&bytes).await?;
+        }
         conversation.write(&json_line(&outcome.map_or_else(Answer::Error, Answer::Result))).await?;
     }
 }
@@ -150,19 +181,33 @@ fn json_line(value: &impl Serialize) -> Vec<u8> {
 
 /// Asks the server that has the data directory `data`. The error is a sentence for the operator.
 pub fn ask(data: &Path, command: &Command) -> Result<Value, String> {
+    ask_at_length(data, command, |_, _| {}).map(|(value, _)| value)
+}
+
+/// The same, showing `progress` how much is done of how much. Also gives the bytes that came with the answer.
+pub fn ask_at_length(data: &Path, command: &Command, progress: impl Fn(u64, u64)) -> Result<(Value, Vec<u8>), String> {
     let exchange = || {
         let directory = File::open(data)?;
         let mut stream = UnixStream::connect(socket_path(data, &directory))?;
         stream.set_read_timeout(Some(ANSWER_TIME_MAX))?;
         stream.write_all(&json_line(command))?;
-        let mut line = String::new();
-        BufReader::new(stream).read_line(&mut line)?;
-        io::Result::Ok(serde_json::from_str(&line)?)
+        let (mut stream, mut bytes) = (BufReader::new(stream), Vec::new());
+        loop {
+            let mut line = String::new();
+            if stream.read_line(&mut line)? == 0 {
+                return Err(io::Error::other("it closed the connection"));
+            }
+            match serde_json::from_str(&line)? {
+                Answer::Result(value) => return Ok(Ok((value, bytes))),
+                Answer::Error(reason) => return Ok(Err(reason)),
+                Answer::Progress(done, total) => progress(done, total),
+                Answer::Bytes(count) => drop(stream.by_ref().take(count).read_to_end(&mut bytes)?),
+            }
+        }
     };
     let data = data.display();
     match exchange() {
-        Ok(Answer::Result(value)) => Ok(value),
-        Ok(Answer::Error(reason)) => Err(reason),
+        Ok(outcome) => outcome,
         Err(error) => Err(match error.kind() {
             io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
                 format!("no echo-server is running in {data}. Start one, or give its directory with --data")

@@ -23,7 +23,7 @@ struct Services {
 
 impl Service for Services {
     fn call<'a>(&'a self, store: &'a Store, call: &'a Call) -> LocalFuture<'a, Result<Payload, Refusal>> {
-        match inquiry::within(&call.record) {
+        match inquiry::within(call) {
             Some(inquiry) => Box::pin(inquiry::answer(&self.manager, store, inquiry)),
             None => self.manager.call(store, call),
         }

@@ -3,6 +3,7 @@
 //! Their conversations are short, few and small. When there are too many, the oldest makes way, so idle connections
 //! cannot keep a health check out.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
@@ -12,7 +13,7 @@ use std::time::Duration;
 
 use super::door::Listener;
 use crate::io::uring::{Core, Socket};
-use crate::io::{Host, Stream, Task};
+use crate::io::{Host, Instant, Stream, Task};
 
 const CONVERSATIONS_MAX: usize = 32;
 const CONVERSATION_TIME_MAX: Duration = Duration::from_secs(10);
@@ -21,6 +22,7 @@ const REQUEST_BYTES_MAX: usize = 8 << 10;
 pub(super) struct Conversation {
     host: Host,
     socket: Socket,
+    deadline: Rc<Cell<Instant>>,
     /// `None` on a Unix socket.
     pub peer: Option<SocketAddr>,
     /// Read, and not yet taken.
@@ -38,6 +40,11 @@ impl Conversation {
             _ if self.received.len() > REQUEST_BYTES_MAX => Err(io::ErrorKind::InvalidData.into()),
             _ => Ok(()),
         }
+    }
+
+    /// Gives the conversation its whole time again.
+    pub(super) fn prolong(&self) {
+        self.deadline.set(self.host.now() + CONVERSATION_TIME_MAX);
     }
 
     pub(super) async fn write(&self, mut bytes: &[u8]) -> io::Result<()> {
@@ -65,13 +72,21 @@ pub(super) fn open(
             if conversations.len() == CONVERSATIONS_MAX {
                 conversations.pop_front();
             }
+            let (host, socket, deadline) = (core.host(), Socket::new(&core, socket), Rc::<Cell<Instant>>::default());
             let conversation =
-                Conversation { host: core.host(), socket: Socket::new(&core, socket), peer, received: Vec::new() };
-            let (host, talk, token) = (core.host(), talk.clone(), Rc::new(()));
+                Conversation { host: core.host(), socket, deadline: deadline.clone(), peer, received: Vec::new() };
+            conversation.prolong();
+            let (talk, token) = (talk.clone(), Rc::new(()));
             let held = token.clone();
             let task = core.host().start(async move {
+                let overdue = async {
+                    while host.now() < deadline.get() {
+                        host.sleep_until(deadline.get()).await;
+                    }
+                    Ok(())
+                };
                 // However it went wrong, that is the peer's affair.
-                let _outcome = host.timeout(CONVERSATION_TIME_MAX, talk(conversation)).await;
+                let _outcome = futures_lite::future::or(talk(conversation), overdue).await;
                 drop(held);
             });
             conversations.push_back((task, token));

@@ -114,32 +114,57 @@ async fn contents(disk: &Disk) -> Result<Contents, disk::Error> {
 }
 
 async fn create(core: &Core, path: &Path, format: &Format) -> Result<Disk, StorageError> {
-    if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
-        return Err(StorageError::NoDevice);
-    }
-    let temporary = temporary_name(path);
-    let disk = open(core, &temporary, Access::Create).await.inspect_err(|error| {
-        if matches!(error, OpenError::NoDirectIo) {
-            discard(&temporary);
-        }
-    })?;
-    // Between the opening and the locking, another process may have finished this very file and given it its name.
-    if temporary.symlink_metadata()?.ino() != disk.file().metadata()?.ino() {
-        return Err(OpenError::InUse.into());
-    }
-    let made = async {
-        // An attempt that crashed may have left its work.
-        disk.resize(0).await?;
-        disk::format(&core.host(), &disk, format).await?;
-        rustix::fs::renameat_with(CWD, &temporary, CWD, path, RenameFlags::NOREPLACE).map_err(io::Error::from)?;
-        Ok::<_, StorageError>(())
-    };
-    made.await.inspect_err(|_| discard(&temporary))?;
-    sync_parent(path)?;
-    Ok(disk)
+    let (draft, disk) = Draft::open(core, path).await?;
+    disk::format(&core.host(), &disk, format).await?;
+    draft.finish().map(|()| disk)
 }
 
-fn temporary_name(path: &Path) -> PathBuf {
+/// A file that is to become a box. It is removed unless it is finished.
+pub struct Draft<'a> {
+    path: &'a Path,
+    temporary: Option<PathBuf>,
+    /// Shares the disk's lock, so the file is this process's for as long as it may rename or remove it.
+    _lock: File,
+}
+
+impl<'a> Draft<'a> {
+    /// The disk is empty.
+    pub async fn open(core: &Core, path: &'a Path) -> Result<(Draft<'a>, Disk), StorageError> {
+        if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+            return Err(StorageError::NoDevice);
+        }
+        let temporary = temporary_name(path);
+        let disk = open(core, &temporary, Access::Create).await.inspect_err(|error| {
+            if matches!(error, OpenError::NoDirectIo) {
+                discard(&temporary);
+            }
+        })?;
+        // Between the opening and the locking, another process may have finished this very file and given it its name.
+        if temporary.symlink_metadata()?.ino() != disk.file().metadata()?.ino() {
+            return Err(OpenError::InUse.into());
+        }
+        let draft = Draft { path, temporary: Some(temporary), _lock: disk.file().try_clone()? };
+        // An attempt that crashed may have left its work.
+        disk.resize(0).await?;
+        Ok((draft, disk))
+    }
+
+    /// Gives it its name, unless something else has that.
+    pub fn finish(mut self) -> Result<(), StorageError> {
+        let temporary = temporary_name(self.path);
+        rustix::fs::renameat_with(CWD, &temporary, CWD, self.path, RenameFlags::NOREPLACE).map_err(io::Error::from)?;
+        self.temporary = None;
+        Ok(sync_parent(self.path)?)
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        self.temporary.as_deref().into_iter().for_each(discard);
+    }
+}
+
+pub fn temporary_name(path: &Path) -> PathBuf {
     path.with_file_name(format!(".{}.being-formatted", path.file_name().unwrap_or_default().display()))
 }
 

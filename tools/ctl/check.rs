@@ -1,5 +1,8 @@
-//! `echo-ctl check`: verifies a box as a restart would find it, its log replayed in memory. Nothing is written.
+//! `echo-ctl check`: verifies a backup, or a box as a restart would find it, its log replayed in memory. Nothing is
+//! written.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 
@@ -8,6 +11,8 @@ use echo::io::uring::{self, Access};
 use echo::io::{Device, Host};
 use echo::server::storage;
 
+use crate::storage::image::Image;
+use crate::storage::{archive, progress_bar};
 use crate::{Outcome, print, print_json};
 
 /// The JSON of `--json`. What could not be learnt is left out.
@@ -16,6 +21,9 @@ struct Report {
     sound: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     kind: Option<Kind>,
+    /// Of a backup: the moment that it shows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    backup_time: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     last_batch: Option<u64>,
     #[serde(flatten)]
@@ -39,15 +47,33 @@ struct Contents {
 pub fn run(path: &Path, json: bool) -> Outcome {
     let name = path.display();
     let report = uring::run(async |core| {
-        let disk = storage::open(&core, path, Access::Read).await.map_err(|error| format!("{name}: {error}"))?;
         let mut report = Report::default();
-        if let Err(fatal) = examine(core.host(), Rc::new(disk), &mut report).await {
+        let outcome = match open_backup(path) {
+            Some(file) => examine_backup(core.host(), file, &mut report).await,
+            None => {
+                let disk =
+                    storage::open(&core, path, Access::Read).await.map_err(|error| format!("{name}: {error}"))?;
+                examine(core.host(), Rc::new(disk), &mut report).await
+            }
+        };
+        if let Err(fatal) = outcome {
             report.problems.push(fatal.to_string());
         }
         Outcome::Ok(Report { sound: report.problems.is_empty(), ..report })
     })??;
     if json { print_json(&report) } else { print(&describe(path, &report)) }?;
     if report.sound { Ok(()) } else { Err(format!("{name} is not a sound box").into()) }
+}
+
+fn open_backup(path: &Path) -> Option<File> {
+    let (file, mut magic) = (path.is_file().then(|| File::open(path))?.ok()?, [0; archive::MAGIC.len()]);
+    (file.read_exact_at(&mut magic, 0).is_ok() && magic == archive::MAGIC).then_some(file)
+}
+
+async fn examine_backup(host: Host, file: File, report: &mut Report) -> Outcome {
+    let image = Image::open(file, progress_bar("checking"))?;
+    report.backup_time = Some(image.end.time());
+    examine_copy(host, Rc::new(image), report).await
 }
 
 async fn examine(host: Host, device: Rc<dyn Device>, report: &mut Report) -> Outcome {
@@ -62,6 +88,10 @@ async fn examine(host: Host, device: Rc<dyn Device>, report: &mut Report) -> Out
         report.last_batch = Some(last.sequence);
         return Ok(());
     }
+    examine_copy(host, device, report).await
+}
+
+async fn examine_copy(host: Host, device: Rc<dyn Device>, report: &mut Report) -> Outcome {
     let store = Store::open_read_only(host, device).await?;
     let pages = store.verify().await;
     report.last_batch = Some(pages.sequence);
@@ -87,6 +117,7 @@ fn describe(path: &Path, report: &Report) -> String {
     if report.kind == Some(Kind::Witness) {
         lines.push("a witness's file, which holds no copy of the box".into());
     }
+    lines.extend(report.backup_time.iter().map(|time| format!("backup of    {time}")));
     lines.extend(report.last_batch.map(|batch| format!("last batch   {batch}")));
     if let Some(Contents { files, directories, orphans, pages_used, pages_total, digest }) = &report.contents {
         lines.extend([

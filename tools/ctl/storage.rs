@@ -1,10 +1,18 @@
-//! The commands that make, check and resize the files of boxes.
+//! The commands that make, check, resize, back up and restore boxes.
+
+pub mod archive;
+mod backup;
+pub mod image;
+mod resize;
+mod restore;
 
 use std::path::{Path, PathBuf};
 
 use echo::disk::{Format, Kind};
 use echo::io::uring;
-use echo::server::{flags, storage};
+use echo::replica::Resize;
+use echo::server::{admin, flags, storage, text};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{Outcome, check, print};
 
@@ -23,19 +31,89 @@ pub enum Command {
         #[arg(long, conflicts_with_all = ["size", "log_size"])]
         witness: bool,
     },
-    /// Verify every checksum, tree and count of a box that is not in use; exits 0 only if it is sound
+    /// Verify every checksum, tree and count of a backup, or of a box that is not in use; exits 0 only if it is sound
     Check {
         file: PathBuf,
         /// Print the report as JSON
         #[arg(long)]
         json: bool,
     },
+    /// Make a box larger while it is in use, on every copy. Any member will do
+    Grow {
+        /// The new size of the box, its log included, as --size counts it
+        #[arg(value_parser = flags::size)]
+        size: u64,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Make a box's log larger or smaller while it is in use, on every copy. Any member will do
+    ResizeLog {
+        /// The new size of the log, at least 8M
+        #[arg(value_parser = flags::size)]
+        size: u64,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Write a box as of one moment to a new file, while it is in use. Any member will do
+    Backup {
+        /// The file, or - for the standard output
+        file: PathBuf,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Make a new box from a backup, in an empty --data directory with no server running
+    Restore {
+        /// The backup, or - for the standard input
+        file: PathBuf,
+        #[command(flatten)]
+        target: Target,
+    },
 }
 
-pub fn run(_data: &Path, command: Command) -> Outcome {
+#[derive(clap::Args)]
+pub struct Target {
+    /// The box [default: the server's only one; for restore, echo]
+    #[arg(long = "box", value_name = "NAME")]
+    only: Option<String>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Target {
+    fn name(&self, data: &Path) -> Outcome<String> {
+        if let Some(name) = &self.only {
+            return Ok(name.clone());
+        }
+        let status = admin::ask(data, &admin::Command::Status)?;
+        let names: Vec<_> = status["boxes"].as_array().into_iter().flatten().map(|it| text(&it["name"])).collect();
+        match &names[..] {
+            [name] => Ok(name.clone()),
+            _ => Err(format!("this server has the boxes {}. Choose one with --box", names.join(", ")).into()),
+        }
+    }
+}
+
+/// Counts bytes, on the standard error if that is a terminal.
+pub fn progress_bar(what: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}");
+    ProgressBar::new(0).with_style(style.expect("it is valid")).with_message(what).with_finish(ProgressFinish::AndClear)
+}
+
+fn stage(bar: &ProgressBar, what: &'static str, bytes: u64) {
+    bar.reset();
+    bar.set_message(what);
+    bar.set_length(bytes);
+}
+
+pub fn run(data: &Path, command: Command) -> Outcome {
     match command {
         Command::Format { path, size, log_size, witness } => format(&path, size, log_size, witness),
         Command::Check { file, json } => check::run(&file, json),
+        Command::Grow { size, target } => resize::run(data, Resize::Size(size), target),
+        Command::ResizeLog { size, target } => resize::run(data, Resize::Log(size), target),
+        Command::Backup { file, target } => backup::run(data, &file, target),
+        Command::Restore { file, target } => restore::run(data, &file, target),
     }
 }
 
