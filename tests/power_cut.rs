@@ -9,9 +9,10 @@ mod model;
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use echo::disk::testing::{Rig, Sizes};
-use echo::disk::{Abort, Counters, Store, Txn};
+use echo::disk::{Abort, Counters, Reshape, Store, Txn};
 use echo::fs::state::{self, Slot};
 use echo::fs::testing::call;
 use echo::fs::{self, Error};
@@ -32,6 +33,7 @@ struct History {
     acknowledged: usize,
     orphans_reaped: usize,
     clients_done: usize,
+    reshapes_done: usize,
 }
 
 impl History {
@@ -73,6 +75,36 @@ async fn client(store: Rc<Store>, operations: Rc<[Operation]>, history: Rc<RefCe
     history.borrow_mut().clients_done += 1;
 }
 
+/// Spreads the changes over the workload, as an operator's commands would make them.
+async fn operator(store: Rc<Store>, reshapes: &[Reshape], operations: usize, history: Rc<RefCell<History>>) {
+    for (index, &reshape) in reshapes.iter().enumerate() {
+        while history.borrow().acknowledged < operations * (index + 1) / (reshapes.len() + 2) {
+            store.host().sleep(Duration::from_millis(1)).await;
+        }
+        let mut reserved = (0, 1);
+        while reserved.0 < reserved.1 {
+            reserved = store.volume().reserve(reshape, reserved.0).await.unwrap();
+        }
+        match reshape {
+            Reshape::Pages(pages) => store.grow(pages, Duration::from_secs(1)).await.unwrap(),
+            Reshape::Log(blocks) => store.resize_log(blocks, Duration::from_secs(1)).await.unwrap(),
+        }
+        history.borrow_mut().reshapes_done += 1;
+    }
+}
+
+/// The size of the box and of its log.
+fn shape_of(store: &Store) -> (u64, u64) {
+    (store.pages(), store.volume().layout().log_blocks)
+}
+
+fn reshaped((pages, log_blocks): (u64, u64), reshape: &Reshape) -> (u64, u64) {
+    match *reshape {
+        Reshape::Pages(pages) => (pages, log_blocks),
+        Reshape::Log(log_blocks) => (pages, log_blocks),
+    }
+}
+
 /// What a run did, if it ended before the write at which the power was to be cut.
 struct Uncut {
     counters: Counters,
@@ -80,7 +112,7 @@ struct Uncut {
 }
 
 /// A seed gives the same run up to the cut, wherever that is.
-fn run(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, cut: u64) -> Option<Uncut> {
+fn run(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, reshapes: &'static [Reshape], cut: u64) -> Option<Uncut> {
     let world = World::new(seed);
     let rig = Rig::new(&world.fate(), sizes);
     world.run(async move {
@@ -90,15 +122,23 @@ fn run(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, cut: u64) -> Option
         for _ in 0..CLIENTS {
             store.host().detach(client(store.clone(), operations.clone(), history.clone()));
         }
-        while rig.disk.is_powered() && history.borrow().clients_done < CLIENTS {
-            rig.fate.sleep(std::time::Duration::from_millis(1)).await;
+        let first_shape = shape_of(&store);
+        if !reshapes.is_empty() {
+            store.host().detach(operator(store.clone(), reshapes, operations.len(), history.clone()));
+        }
+        let is_done = |history: &History| (history.clients_done, history.reshapes_done) == (CLIENTS, reshapes.len());
+        while rig.disk.is_powered() && !is_done(&history.borrow()) {
+            rig.fate.sleep(Duration::from_millis(1)).await;
         }
         if rig.disk.is_powered() {
             return Some(Uncut { counters: store.counters(), orphans_reaped: history.borrow().orphans_reaped });
         }
 
         let store = rig.boot().await.unwrap_or_else(|error| panic!("seed {seed}, cut {cut}: {error}"));
-        let History { performed, acknowledged, .. } = history.take();
+        let History { performed, acknowledged, reshapes_done, .. } = history.take();
+        let shapes =
+            [reshapes_done, reshapes_done + 1].map(|done| reshapes.iter().take(done).fold(first_shape, reshaped));
+        assert!(shapes.contains(&shape_of(&store)), "seed {seed}, cut {cut}: {:?}", shape_of(&store));
         call(&store, fs::format).await.unwrap();
         let survived = store.transact(read_counter).await.unwrap();
         assert!(survived >= acknowledged, "seed {seed}, cut {cut}: {acknowledged} were acknowledged, {survived} kept");
@@ -111,10 +151,10 @@ fn run(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, cut: u64) -> Option
     })
 }
 
-fn cut_at_every_write(seed: u64, sizes: Sizes, operations: Rc<[Operation]>) -> Uncut {
+fn cut_at_every_write(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, reshapes: &'static [Reshape]) -> Uncut {
     let attempt = |cut| {
         println!("seed {seed}: cutting the power at write {cut}");
-        run(seed, sizes, operations.clone(), cut)
+        run(seed, sizes, operations.clone(), reshapes, cut)
     };
     (0..).find_map(attempt).unwrap()
 }
@@ -122,7 +162,8 @@ fn cut_at_every_write(seed: u64, sizes: Sizes, operations: Rc<[Operation]>) -> U
 fn mixed_workload(seed: u64) {
     let sizes = Sizes { size: 8 << 20, log_size: 384 << 10, cache_size: 512 << 10 };
     let shape = Shape { operations: 420, length_max: 160 << 10, burst_interval: 120 };
-    let Uncut { counters, orphans_reaped } = cut_at_every_write(seed, sizes, workload::generate(seed, shape).into());
+    let Uncut { counters, orphans_reaped } =
+        cut_at_every_write(seed, sizes, workload::generate(seed, shape).into(), &[]);
     assert!(counters.transactions > counters.batches * 3 / 2, "calls were to share batches");
     assert!(counters.bytes_streamed > 0, "some writes were to bypass the log");
     assert!(counters.bytes_logged > 3 * sizes.log_size && counters.checkpoints > 3, "the log was to wrap");
@@ -153,6 +194,17 @@ fn while_pages_pass_between_logged_and_unlogged_writes() {
         Operation { user: 0, path: vec![vec![b'a' + (step % 3) as u8]], action }
     });
     let sizes = Sizes { size: 10 << 20, log_size: 4 << 20, cache_size: 8 << 20 };
-    let Uncut { counters, .. } = cut_at_every_write(3, sizes, operations.collect());
+    let Uncut { counters, .. } = cut_at_every_write(3, sizes, operations.collect(), &[]);
     assert!(counters.bytes_streamed > 2 << 20 && counters.bytes_logged > 1 << 20, "{counters:?}");
+}
+
+/// The log outgrows its place, is moved by less and by more than its length, and shrinks back and further.
+#[test]
+fn while_the_box_grows_and_its_log_is_resized() {
+    use Reshape::{Log, Pages};
+    let sizes = Sizes { size: 8 << 20, log_size: 384 << 10, cache_size: 512 << 10 };
+    let shape = Shape { operations: 200, length_max: 100 << 10, burst_interval: 1000 };
+    let reshapes = &[Pages(1800), Log(150), Pages(1820), Pages(2400), Log(110), Log(80), Pages(2500)];
+    let Uncut { counters, .. } = cut_at_every_write(4, sizes, workload::generate(4, shape).into(), reshapes);
+    assert!(counters.bytes_logged > 2 * sizes.log_size, "the log was to wrap: {counters:?}");
 }

@@ -75,8 +75,28 @@ async fn contents(store: &Store) -> Model {
 
 #[test]
 fn repeated_power_cuts_lose_nothing_acknowledged_and_tear_nothing() {
-    for seed in 0..40 {
-        simulate(seed, SMALL, async |rig| {
+    cut_power_repeatedly(0..40, false);
+}
+
+/// The changes reach the pages that the box gains, where its log was before.
+#[test]
+fn nor_do_they_while_the_box_grows_and_its_log_is_resized() {
+    cut_power_repeatedly(40..55, true);
+}
+
+async fn keep_reshaping(store: Rc<Store>) {
+    let (host, patience) = (store.host(), Duration::from_secs(1));
+    loop {
+        host.sleep(Duration::from_millis(1 + host.random() % 20)).await;
+        store.resize_log(128 + host.random() % 200, patience).await.unwrap();
+        host.sleep(Duration::from_millis(1 + host.random() % 20)).await;
+        store.grow(store.pages() + host.random() % 100, patience).await.unwrap();
+    }
+}
+
+fn cut_power_repeatedly(seeds: std::ops::Range<u64>, reshaping: bool) {
+    for seed in seeds {
+        simulate(seed, SMALL, async move |rig| {
             let mut history = vec![Model::new()];
             for _ in 0..8 {
                 let store = rig.boot().await.unwrap();
@@ -101,6 +121,9 @@ fn repeated_power_cuts_lose_nothing_acknowledged_and_tear_nothing() {
                             *acknowledged = index.max(*acknowledged);
                         }
                     });
+                }
+                if reshaping {
+                    store.host().detach(keep_reshaping(store.clone()));
                 }
                 rig.disk.cut_power_at_write(rig.disk.writes() + rig.fate.roll(|random| random.u64(..300)));
                 rig.powered_off().await;

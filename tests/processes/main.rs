@@ -3,11 +3,14 @@
 mod bench;
 mod clients;
 mod ctl;
+#[path = "../support/fixture.rs"]
+mod fixture;
 mod groups;
 mod locks;
 mod lone;
 mod memory;
 mod scrub;
 mod start_up;
+mod storage;
 #[path = "../support/mod.rs"]
 mod support;

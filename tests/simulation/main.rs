@@ -12,6 +12,7 @@ mod history;
 mod leases;
 mod memory;
 mod nemesis;
+mod resizing;
 mod run;
 mod scenarios;
 mod tenancy;
