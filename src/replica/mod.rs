@@ -7,8 +7,9 @@
 //! - `charter` lists the members and the settings that can change. `amend` drafts a change, `steward` sees it through
 //!   on the primary, and `adopt` puts it into effect on each member. `promote` is for when no primary can be had.
 //! - `fence` deals with silent members under available-copy.
+//! - `resize` grows the box and resizes the logs.
 //! - `memory` keeps track of what was acknowledged before it was flushed.
-//! - `forward` gets each call to the primary.
+//! - `forward` gets each call to the primary, and `errand` an operator's request to any member.
 //!
 //! `docs/replication.md` describes the protocol and argues its safety.
 
@@ -17,6 +18,7 @@ mod amend;
 mod charter;
 mod config;
 pub mod election;
+mod errand;
 mod feed;
 mod fence;
 mod follow;
@@ -27,6 +29,7 @@ mod memory;
 mod message;
 mod promote;
 mod repair;
+mod resize;
 mod resync;
 mod roster;
 mod service;
@@ -42,6 +45,7 @@ pub use config::{
 };
 pub use member::Replica;
 pub use promote::Promotion;
+pub use resize::{CopySize, Resize, Resized};
 pub use service::{Call, Refusal, Reset, Service};
 pub use settings::Membership;
 pub use status::{MemberStatus, Role, Scrub, Status};

@@ -3,6 +3,8 @@
 mod bench;
 mod clients;
 mod ctl;
+#[path = "../support/fixture.rs"]
+mod fixture;
 mod groups;
 mod locks;
 mod lone;
@@ -10,5 +12,6 @@ mod memory;
 mod monitoring;
 mod scrub;
 mod start_up;
+mod storage;
 #[path = "../support/mod.rs"]
 mod support;

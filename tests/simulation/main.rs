@@ -5,6 +5,9 @@
 mod available;
 mod clients;
 mod cluster;
+#[path = "../support/fixture.rs"]
+mod fixture;
+mod format_1;
 #[path = "../support/history/mod.rs"]
 mod history;
 mod leases;
@@ -12,6 +15,7 @@ mod memory;
 mod nemesis;
 mod operating;
 mod reshaping;
+mod resizing;
 mod run;
 mod scenarios;
 mod tenancy;
