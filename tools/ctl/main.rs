@@ -3,6 +3,8 @@
 mod check;
 mod demo;
 mod locks;
+mod manual;
+mod plan;
 mod scrub;
 mod status;
 mod storage;
@@ -18,6 +20,10 @@ use clap::Parser;
 use echo::server::storage::sync_parent;
 use echo::server::{admin, flags, key};
 
+/// The data directory of a server that was given none, and that of the package's service.
+const LOCAL_DATA: &str = "./echo-data";
+const SERVICE_DATA: &str = "/var/lib/echo";
+
 /// An error is a sentence for the operator.
 type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 
@@ -25,9 +31,9 @@ type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 #[derive(Parser)]
 #[command(name = "echo-ctl", version, max_term_width = 110)]
 struct Arguments {
-    /// The data directory of the server to talk to
-    #[arg(long, env = "ECHO_DATA", value_name = "DIR", default_value = "./echo-data", global = true)]
-    data: PathBuf,
+    /// The data directory of the server to talk to [default: ./echo-data; without that, /var/lib/echo if it is in use]
+    #[arg(long, env = "ECHO_DATA", value_name = "DIR", global = true)]
+    data: Option<PathBuf>,
     #[command(subcommand)]
     command: Command,
 }
@@ -77,6 +83,13 @@ enum Command {
         #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:20490", value_parser = flags::address)]
         listen: SocketAddr,
     },
+    /// Compare the availability and yearly downtime of ways to replicate. Needs no server
+    Plan(plan::Options),
+    /// Print the completions for a shell
+    Completions(manual::Completions),
+    /// Write the man pages and completions into a directory, laid out as /usr/share is
+    #[command(hide = true)]
+    Manual { directory: PathBuf },
 }
 
 #[derive(clap::Args)]
@@ -91,6 +104,7 @@ struct Listing {
 
 fn main() -> ExitCode {
     let Arguments { data, command } = Arguments::parse();
+    let data = data.unwrap_or_else(default_data);
     let outcome = match command {
         Command::Status(options) => status::run(&data, options),
         Command::Clients { listing, expel: None } => locks::clients(&data, listing.only, listing.json),
@@ -102,8 +116,20 @@ fn main() -> ExitCode {
         Command::Keygen { file: Some(file) } => write_key(&file),
         Command::Storage(command) => storage::run(&data, command),
         Command::Demo { listen } => demo::run(listen),
+        Command::Plan(options) => plan::run(options),
+        Command::Completions(options) => manual::completions(options),
+        Command::Manual { directory } => manual::write(&directory),
     };
     outcome.inspect_err(|error| eprintln!("echo-ctl: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// A service's directory that cannot be read counts as in use, so that the error says to be root.
+fn default_data() -> PathBuf {
+    let has_service = match std::fs::read_dir(SERVICE_DATA) {
+        Ok(mut entries) => entries.next().is_some(),
+        Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
+    };
+    if has_service && !Path::new(LOCAL_DATA).exists() { SERVICE_DATA } else { LOCAL_DATA }.into()
 }
 
 /// A reader that has seen enough, as `head` does, is no failure.
