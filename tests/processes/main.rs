@@ -7,6 +7,7 @@ mod groups;
 mod locks;
 mod lone;
 mod memory;
+mod plan;
 mod scrub;
 mod start_up;
 #[path = "../support/mod.rs"]

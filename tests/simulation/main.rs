@@ -2,6 +2,7 @@
 //!
 //! `ECHO_SEEDS=17` replays one run and prints its log. `ECHO_SEEDS=0..100000` with `--ignored` is the long run.
 
+mod availability;
 mod clients;
 mod cluster;
 #[path = "../support/history/mod.rs"]
