@@ -7,6 +7,7 @@ mod groups;
 mod locks;
 mod lone;
 mod memory;
+mod monitoring;
 mod plan;
 mod scrub;
 mod start_up;
