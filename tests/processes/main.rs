@@ -10,6 +10,7 @@ mod locks;
 mod lone;
 mod memory;
 mod monitoring;
+mod plan;
 mod scrub;
 mod start_up;
 mod storage;
