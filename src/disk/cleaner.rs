@@ -48,7 +48,7 @@ impl State {
 
 impl Store {
     pub(super) fn is_too_dirty(&self) -> bool {
-        self.state.borrow().dirty() >= self.dirty_max
+        self.state.borrow().dirty() >= self.dirty_max.get()
     }
 
     /// Has the cleaner move the checkpoint to `sequence` or beyond, once that is applied.
@@ -92,7 +92,7 @@ impl Store {
     fn is_pressed(&self) -> bool {
         let state = self.state.borrow();
         let free = map::data_pages(state.pages).saturating_sub(state.used.unwrap_or(0));
-        state.uncleaned() * 2 >= self.dirty_max
+        state.uncleaned() * 2 >= self.dirty_max.get()
             || (state.applied.block - self.volume.superblock().checkpoint.block) * 2
                 >= self.volume.superblock().log_blocks
             || state.quarantine.open_pages() > (free / 4).max(map::LEAF_SPAN)

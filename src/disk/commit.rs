@@ -155,7 +155,7 @@ impl Store {
             && state.takes_changes()
             && !self.paused.get()
             && state.brake.is_none_or(|brake| brake.pages > 0)
-            && state.dirty() < self.dirty_max
+            && state.dirty() < self.dirty_max.get()
             && !state.open.is_full()
             && !self.log.is_backed_up()
     }

@@ -134,6 +134,15 @@ impl Pool {
         self.insert(page, contents, sequence);
     }
 
+    /// Sets the capacity, and drops some of the pages beyond it. Returns whether more could go.
+    pub fn shrink_towards(&mut self, capacity: usize) -> bool {
+        self.capacity = capacity;
+        (0..SWEEP_MAX).all(|_| {
+            let victim = if self.frames.len() > capacity { self.victim() } else { None };
+            victim.map(|slot| self.remove(self.frames[slot].page)).is_some()
+        })
+    }
+
     fn victim(&mut self) -> Option<usize> {
         for _ in 0..SWEEP_MAX.min(self.frames.len() * usize::from(USES_MAX + 1)) {
             self.hand = (self.hand + 1) % self.frames.len();

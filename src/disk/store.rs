@@ -116,7 +116,7 @@ pub struct Store {
     pub(super) log: Rc<Log>,
     pub(super) state: RefCell<State>,
     pub(super) peers: RefCell<Option<Weak<dyn Peers>>>,
-    pub(super) dirty_max: usize,
+    pub(super) dirty_max: Cell<usize>,
     pub(super) closed: Cell<bool>,
     pub(super) paused: Cell<bool>,
     tasks: Cell<usize>,
@@ -125,6 +125,15 @@ pub struct Store {
     /// For transactions that wait for room.
     pub(super) admitting: Signal,
     pub(super) loaded: Signal,
+}
+
+/// The most dirty pages, and the capacity of the pool.
+fn divide(cache_size: u64) -> (usize, usize) {
+    let cache_pages = (cache_size / PAGE_SIZE as u64) as usize;
+    let dirty_max = (cache_pages / 4).clamp(2, DIRTY_PAGES_MAX);
+    // The cleaner may hold an old image of each dirty page, and the index costs about 3%.
+    let capacity = (cache_pages - cache_pages / 24).saturating_sub(dirty_max).max(1);
+    (dirty_max, capacity)
 }
 
 impl Store {
@@ -166,10 +175,7 @@ impl Store {
     }
 
     pub(super) fn new(volume: Rc<Volume>, scanned: Scanned, cache_size: u64) -> Rc<Store> {
-        let cache_pages = (cache_size / PAGE_SIZE as u64) as usize;
-        let dirty_max = (cache_pages / 4).clamp(2, DIRTY_PAGES_MAX);
-        // The cleaner may hold an old image of each dirty page, and the index costs about 3%.
-        let capacity = (cache_pages - cache_pages / 24).saturating_sub(dirty_max).max(1);
+        let (dirty_max, capacity) = divide(cache_size);
         let applied = scanned.settled;
         let log = Log::new(volume.clone(), scanned, RECENT_BYTES_MAX.min(cache_size / 8));
         let state = State {
@@ -196,7 +202,7 @@ impl Store {
             log,
             state: RefCell::new(state),
             peers: RefCell::new(None),
-            dirty_max,
+            dirty_max: dirty_max.into(),
             closed: Cell::new(false),
             paused: Cell::new(false),
             tasks: Cell::new(0),
@@ -269,6 +275,16 @@ impl Store {
         self.volume.changed.notify();
         self.answerable.notify();
         self.admitting.notify();
+    }
+
+    /// Ends when the pool has given up all that it can at once. The rest goes as it is cleaned.
+    pub async fn set_cache_size(&self, cache_size: u64) {
+        let (dirty_max, capacity) = divide(cache_size);
+        self.dirty_max.set(dirty_max);
+        self.volume.changed.notify();
+        while self.state.borrow_mut().pool.shrink_towards(capacity) {
+            self.host().yield_now().await;
+        }
     }
 
     pub fn set_peers(&self, peers: Weak<dyn Peers>) {

@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
+use std::sync::{Arc, RwLock, RwLockReadGuard};
 
 use ipnet::IpNet;
 
@@ -131,6 +132,67 @@ impl Rule {
     }
 }
 
+impl std::fmt::Display for Rule {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut options = vec![if self.writable { "rw" } else { "ro" }.to_owned()];
+        let flags =
+            [(!self.secure, "insecure"), (!self.root_squash, "no_root_squash"), (self.all_squash, "all_squash")];
+        options.extend(flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, option)| option.into()));
+        let ids = [("anonuid", self.anonymous_uid), ("anongid", self.anonymous_gid)];
+        options.extend(ids.into_iter().filter(|(_, id)| *id != NOBODY).map(|(option, id)| format!("{option}={id}")));
+        write!(formatter, "{}({})", self.clients(), options.join(","))
+    }
+}
+
+/// In a charter a rule is a byte of flags (writable, secure, root_squash, all_squash, has ids, from the lowest bit), the
+/// length of its address (0, 4 or 16), that address, its prefix's length, and the two ids if it has them.
+impl Rule {
+    pub fn encode(&self) -> Vec<u8> {
+        let has_ids = [self.anonymous_uid, self.anonymous_gid] != [NOBODY; 2];
+        let flags = [has_ids, self.all_squash, self.root_squash, self.secure, self.writable];
+        let address = match self.network {
+            Some(IpNet::V4(network)) => network.addr().octets().to_vec(),
+            Some(IpNet::V6(network)) => network.addr().octets().to_vec(),
+            None => Vec::new(),
+        };
+        let head = [flags.into_iter().fold(0, |bits, flag| bits << 1 | u8::from(flag)), address.len() as u8];
+        let ids = [self.anonymous_uid, self.anonymous_gid].map(u32::to_le_bytes).concat();
+        [
+            &head[..],
+            &address[..],
+            &[self.network.map_or(0, |network| network.prefix_len())],
+            if has_ids { &ids } else { &[] },
+        ]
+        .concat()
+    }
+
+    /// As many as are whole.
+    pub fn decode_all(mut bytes: &[u8]) -> Vec<Rule> {
+        let next = || {
+            let (flags, length) = (*bytes.split_off_first()?, *bytes.split_off_first()?);
+            let (address, prefix) = (bytes.split_off(..usize::from(length))?, *bytes.split_off_first()?);
+            let network = match length {
+                0 => None,
+                4 => Some(IpNet::new(<[u8; 4]>::try_from(address).ok()?.into(), prefix).ok()?),
+                _ => Some(IpNet::new(<[u8; 16]>::try_from(address).ok()?.into(), prefix).ok()?),
+            };
+            let [writable, secure, root_squash, all_squash, has_ids] = std::array::from_fn(|bit| flags >> bit & 1 == 1);
+            let mut id =
+                || if has_ids { bytes.split_off(..4)?.try_into().ok().map(u32::from_le_bytes) } else { Some(NOBODY) };
+            Some(Rule {
+                network,
+                writable,
+                secure,
+                root_squash,
+                all_squash,
+                anonymous_uid: id()?,
+                anonymous_gid: id()?,
+            })
+        };
+        std::iter::from_fn(next).collect()
+    }
+}
+
 /// What a caller may do, and as whom.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Grant {
@@ -146,9 +208,9 @@ pub(super) enum Denial {
     UnprivilegedPort,
 }
 
-/// The rules, most specific first.
+/// The rules, most specific first. Clones share them, and so see each change.
 #[derive(Clone, Debug)]
-pub struct Allow(Vec<Rule>);
+pub struct Allow(Arc<RwLock<Vec<Rule>>>);
 
 impl Default for Allow {
     fn default() -> Allow {
@@ -159,12 +221,27 @@ impl Default for Allow {
 
 impl Allow {
     /// With no rules, this is the default: loopback, `rw,no_root_squash,insecure`.
-    pub fn new(mut rules: Vec<Rule>) -> Allow {
+    pub fn new(rules: Vec<Rule>) -> Allow {
         if rules.is_empty() {
             return Allow::default();
         }
+        let allow = Allow(Arc::default());
+        allow.set(rules);
+        allow
+    }
+
+    /// The same rules, to be changed apart.
+    pub fn copy(&self) -> Allow {
+        Allow::new(self.rules())
+    }
+
+    pub fn set(&self, mut rules: Vec<Rule>) {
         rules.sort_by_key(|rule| Reverse(rule.network.map(|network| network.prefix_len())));
-        Allow(rules)
+        *self.0.write().expect("nothing panics under this lock") = rules;
+    }
+
+    fn read(&self) -> RwLockReadGuard<'_, Vec<Rule>> {
+        self.0.read().expect("nothing panics under this lock")
     }
 
     /// Whether any rule covers the address.
@@ -172,8 +249,8 @@ impl Allow {
         self.rule(address).is_some()
     }
 
-    pub(super) fn rules(&self) -> &[Rule] {
-        &self.0
+    pub fn rules(&self) -> Vec<Rule> {
+        self.read().clone()
     }
 
     pub(super) fn grant(&self, caller: SocketAddr, auth: &Auth) -> Result<Grant, Denial> {
@@ -184,8 +261,8 @@ impl Allow {
         Ok(Grant { user: rule.user(auth), writable: rule.writable })
     }
 
-    fn rule(&self, address: IpAddr) -> Option<&Rule> {
+    fn rule(&self, address: IpAddr) -> Option<Rule> {
         let address = address.to_canonical();
-        self.0.iter().find(|rule| rule.network.is_none_or(|network| network.contains(&address)))
+        self.read().iter().find(|rule| rule.network.is_none_or(|network| network.contains(&address))).cloned()
     }
 }

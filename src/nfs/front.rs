@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 
+use super::allow::Denial;
 use super::mount::{self, Exported, Mnt};
 use super::programs::{self, MOUNT_VERSION_OLDEST, PROGRAMS};
 use super::throttle::Throttle;
@@ -38,8 +39,8 @@ impl From<Vec<u8>> for Route {
 
 #[derive(Debug)]
 pub struct Front {
-    box_names: Vec<String>,
-    allow: Allow,
+    /// Each box's name and rules. A caller gets as far as the most lenient lets it, and the box checks again.
+    exports: Vec<(String, Allow)>,
     port: u16,
     refusals: Throttle,
 }
@@ -47,17 +48,28 @@ pub struct Front {
 impl Front {
     /// `port` is where the portmapper sends clients.
     pub fn new(box_names: Vec<String>, allow: Allow, port: u16) -> Front {
-        Front { box_names, allow, port, refusals: Throttle::default() }
+        Front::with_exports(box_names.into_iter().map(|name| (name, allow.clone())).collect(), port)
+    }
+
+    pub fn with_exports(exports: Vec<(String, Allow)>, port: u16) -> Front {
+        Front { exports, port, refusals: Throttle::default() }
+    }
+
+    pub fn box_names(&self) -> impl Iterator<Item = &str> {
+        self.exports.iter().map(|(name, _)| &**name)
     }
 
     /// Whether any rule of `--allow` covers the address.
     pub fn knows(&self, address: IpAddr) -> bool {
-        self.allow.knows(address)
+        self.exports.iter().any(|(_, allow)| allow.knows(address))
     }
 
     /// Whether the caller's COMPOUNDs must be [`v4::made_read_only`] on their way to the box.
     pub fn is_read_only(&self, caller: SocketAddr) -> bool {
-        !self.allow.grant(caller, &rpc::Auth::None).is_ok_and(|grant| grant.writable)
+        !self
+            .exports
+            .first()
+            .is_some_and(|(_, allow)| allow.grant(caller, &rpc::Auth::None).is_ok_and(|grant| grant.writable))
     }
 
     /// Decides on a record that came to the NFS port.
@@ -74,7 +86,7 @@ impl Front {
     /// unspecified one. `None` means that it is not a call. A stranger's reply is never longer than its call.
     pub fn portmap(&self, caller: SocketAddr, local: IpAddr, message: &Bytes) -> Option<Vec<u8>> {
         answer(message, |header, arguments| match header.program {
-            portmap::PROGRAM if self.allow.knows(caller.ip()) => {
+            portmap::PROGRAM if self.knows(caller.ip()) => {
                 Portmapper { programs: &PROGRAMS, address: SocketAddr::new(local, self.port) }.answer(header, arguments)
             }
             portmap::PROGRAM => Err(Rejection::TOO_WEAK),
@@ -128,7 +140,10 @@ impl Front {
     }
 
     pub(super) fn admits(&self, caller: SocketAddr, header: &CallHeader) -> bool {
-        let Err(denial) = self.allow.grant(caller, &header.auth) else { return true };
+        let mut denial = Denial::Stranger;
+        if self.exports.iter().any(|(_, allow)| allow.grant(caller, &header.auth).map_err(|why| denial = why).is_ok()) {
+            return true;
+        }
         if let Some(refusals) = self.refusals.admit() {
             tracing::warn!(refusals, "refused {caller}: {denial}");
         }
@@ -136,7 +151,7 @@ impl Front {
     }
 
     fn may_change(&self, caller: SocketAddr, header: &CallHeader) -> bool {
-        self.allow.grant(caller, &header.auth).is_ok_and(|grant| grant.writable)
+        self.exports.iter().any(|(_, allow)| allow.grant(caller, &header.auth).is_ok_and(|grant| grant.writable))
     }
 
     fn box_named_by(&self, call: &Mnt) -> Result<usize, Status> {
@@ -144,15 +159,15 @@ impl Front {
             return Err(Status::NameTooLong);
         }
         let wanted = call.components().next();
-        self.box_names.iter().position(|name| Some(name.as_bytes()) == wanted).ok_or(Status::NoEnt)
+        self.box_names().position(|name| Some(name.as_bytes()) == wanted).ok_or(Status::NoEnt)
     }
 
     fn exports(&self, caller: IpAddr) -> List<Exported> {
-        let exported = |name| Exported {
+        let exported = |(name, allow): &(String, Allow)| Exported {
             path: format!("/{name}").into(),
-            clients: self.allow.rules().iter().map(|rule| rule.clients().into()).collect(),
+            clients: allow.rules().iter().map(|rule| rule.clients().into()).collect(),
         };
-        self.box_names.iter().filter(|_| self.allow.knows(caller)).map(exported).collect()
+        self.exports.iter().filter(|(_, allow)| allow.knows(caller)).map(exported).collect()
     }
 }
 

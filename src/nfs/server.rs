@@ -117,6 +117,10 @@ impl Service for Server {
         Box::pin(or(self.reap(store), keeping))
     }
 
+    fn rename(&self, box_name: &str) {
+        self.live().box_name.replace(box_name.into());
+    }
+
     fn take_over(&self, box_name: &str) {
         self.live.replace(Rc::new(Live::new(box_name))).end();
         self.callbacks.borrow_mut().clear();

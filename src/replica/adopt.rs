@@ -42,7 +42,7 @@ impl Replica {
     /// Does nothing the second time.
     pub(super) fn connect(&self, sockets: Sockets) {
         let Replica { host, config, .. } = self;
-        let transport = Transport::new(host.clone(), sockets, &config.box_name, config.policy.protocols.clone());
+        let transport = Transport::new(host.clone(), sockets, config.wire_name(), config.policy.protocols.clone());
         if self.transport.set(transport).is_ok() {
             self.seat_peers();
             self.start_peer_tasks();
@@ -55,7 +55,7 @@ impl Replica {
         let peer = |seat: Seat| {
             let Member { name, address, .. } = charter.places[seat].member();
             let other_address = self.flag_for(&name).map_or(address, |member| member.address);
-            Peer { name, addresses: [address, other_address] }
+            Peer { name, addresses: [other_address, address] }
         };
         let linked = charter.everyone().without(me).filter(|_| !self.roster.is_removed());
         let peers = std::array::from_fn(|seat| linked.has(seat).then(|| peer(seat)));
@@ -65,7 +65,7 @@ impl Replica {
     pub(super) fn hear_charter(&self, bytes: &[u8]) {
         let Some(mut charter) = Charter::read_from_bytes(bytes).ok().filter(Charter::is_plausible) else { return };
         let (own, me) = self.adoption.pending.get().unwrap_or_else(|| (*self.roster.charter(), self.roster.me()));
-        let group = if own.is_amended() { own.group } else { self.election.borrow().vote().service.group };
+        let group = if self.is_blank() { own.group } else { self.election.borrow().vote().service.group };
         if charter.stamp <= own.stamp || ![0, charter.group].contains(&group) || self.roster.is_removed() {
             return;
         }
@@ -137,7 +137,7 @@ impl Replica {
     }
 
     /// Gives this member alone a new key, which it missed while it was out of touch.
-    pub fn rekey_here(&self, key: Key) -> Result<(), String> {
+    pub async fn rekey_here(&self, key: Key) -> Result<(), String> {
         let mut charter = *self.roster.charter();
         if self.forwarding.has_route() {
             return Err("this member is in service, so its key is the group's. Leave out --here to change that".into());
@@ -147,6 +147,7 @@ impl Replica {
         }
         charter.set_keys(Keying::Settled, key, Key::default());
         self.propose_charter(charter, self.roster.me());
+        self.changed.wait_until(|| self.adoption.pending.get().is_none()).await;
         Ok(())
     }
 

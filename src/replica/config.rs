@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::roster::Heritage;
 use super::transport::PROTOCOLS;
 use crate::disk::{self, Kind};
 use crate::io::{Datagrams, LocalFuture};
@@ -77,6 +78,12 @@ pub struct Config {
     pub policy: Policy,
 }
 
+impl Config {
+    pub fn wire_name(&self) -> &str {
+        self.policy.wire_name.as_ref().unwrap_or(&self.box_name)
+    }
+}
+
 #[derive(Clone)]
 pub struct Policy {
     pub quorum: Quorum,
@@ -86,13 +93,25 @@ pub struct Policy {
     pub spread: usize,
     /// It never forms a group, and waits for one to add it.
     pub join: bool,
+    /// What members know the box by, if it has been renamed or another has had its name.
+    pub wire_name: Option<String>,
+    /// The members and settings for a new box, in place of the flags'.
+    pub heritage: Option<Heritage>,
     /// The versions of the protocol that it speaks.
     pub protocols: RangeInclusive<u8>,
 }
 
 impl Default for Policy {
     fn default() -> Policy {
-        Policy { quorum: Quorum::Majority, failback: None, spread: 0, join: false, protocols: PROTOCOLS }
+        Policy {
+            quorum: Quorum::Majority,
+            failback: None,
+            spread: 0,
+            join: false,
+            wire_name: None,
+            heritage: None,
+            protocols: PROTOCOLS,
+        }
     }
 }
 

@@ -76,7 +76,7 @@ impl Replica {
 
     /// The release of the member with this name.
     pub async fn version_of(&self, name: &str) -> Result<String, String> {
-        let seat = self.roster.members.iter().position(|member| member.name == name);
+        let seat = self.roster.charter().seat_of(name);
         let seat = seat.ok_or_else(|| format!("there is no member {name}. `echo-ctl status` lists them"))?;
         self.send_errand(seat, Errand::Version, self.config.disk_timeout * 2).await
     }
@@ -90,12 +90,12 @@ impl Replica {
         patience: Duration,
     ) -> Result<T, String> {
         let (errands, id, awaited) = (&self.feeds.errands, self.next_id(), Rc::<Awaited>::default());
-        let (name, errand) = (self.roster.name(member).to_owned(), Bytes::from(json!(errand).to_string()));
+        let (name, errand) = (self.roster.name(member), Bytes::from(json!(errand).to_string()));
         errands.awaited.borrow_mut().insert(id, awaited.clone());
         let _expecting = Expecting(errands, id);
         let answered = awaited.arrived.wait_for(|| awaited.news.borrow().clone().filter(|news| !news.is_empty()));
         let failed = async {
-            if member == self.roster.me {
+            if member == self.roster.me() {
                 self.take_errand(&errand, move |this, news| this.feeds.errands.hear(id, news));
                 return std::future::pending().await;
             }

@@ -194,7 +194,7 @@ impl Replica {
             None
         };
         let feed = or(receive, over).await.filter(|feed| !matches!(feed, Feed::End) && self.is_live(session));
-        feed.inspect(|feed| self.note_feed(self.roster.me, feed)).ok_or(Stop::Over)
+        feed.inspect(|feed| self.note_feed(self.roster.me(), feed)).ok_or(Stop::Over)
     }
 
     /// Asks for the log after this member's. Every position from the last settled one is offered.
@@ -226,7 +226,7 @@ impl Replica {
         tracing::info!("dropping batches {} to {}, which were never committed", matched + 1, log.head().sequence);
         storage.cut(matched).await?;
         if log.is_closed() {
-            self.set_storage(Storage::recover(&self.volume, self.config.cache_size, false).await?);
+            self.set_storage(Storage::recover(&self.volume, self.cache_size.get(), false).await?);
         }
         self.storage().log().filter(|log| log.head().sequence == matched).map(drop).ok_or(Stop::Over)
     }
@@ -393,7 +393,7 @@ impl Replica {
                 _ => return Err(Stop::Over),
             }
         };
-        let store = receiver.finish(position, self.config.cache_size).await?;
+        let store = receiver.finish(position, self.cache_size.get()).await?;
         store.mark_lost(&lost);
         self.set_storage(Storage::Store(store));
         tracing::info!("took {} pages in {:.1?}", received.get() - before, self.host.now() - began);

@@ -94,7 +94,7 @@ impl Replica {
         };
         if self.forwarding.route.replace(route) != route {
             if matches!(route, Route::Here { .. }) {
-                self.service.take_over(&self.config.box_name);
+                self.service.take_over(&self.name.borrow());
             }
             self.forwarding.rerouted.notify();
         }

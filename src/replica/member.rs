@@ -41,6 +41,9 @@ pub struct Replica {
     pub(super) this: Weak<Replica>,
     pub(super) host: Host,
     pub(super) config: Config,
+    /// These two start as in `config`.
+    pub(super) name: RefCell<String>,
+    pub(super) cache_size: Cell<u64>,
     pub(super) roster: Roster,
     pub(super) service: Rc<dyn Service>,
     pub(super) volume: Rc<Volume>,
@@ -97,8 +100,8 @@ impl Replica {
         let commit = if alone { Commit::Disk } else { config.commit };
         if was_volatile {
             election.lose_memory();
-        } else if commit == Commit::Memory {
-            volume.set_vote(roster.stored(vote, true).as_bytes()).await?;
+        } else if commit == Commit::Memory || config.policy.heritage.is_some() {
+            volume.set_vote(roster.stored(vote, commit == Commit::Memory).as_bytes()).await?;
         }
         let replica = Rc::new_cyclic(|this| Replica {
             this: this.clone(),
@@ -111,6 +114,8 @@ impl Replica {
             volatility: Volatility::new(commit, was_volatile || commit == Commit::Memory),
             narrator: Narrator::new(host.now()),
             host: host.clone(),
+            name: config.box_name.clone().into(),
+            cache_size: config.cache_size.into(),
             config,
             roster,
             service,
@@ -244,9 +249,13 @@ impl Replica {
         }
     }
 
+    pub fn failure(&self) -> Option<String> {
+        self.fatal.borrow().clone()
+    }
+
     /// Resolves if this member can never serve the box again without an operator.
     pub async fn failed(&self) -> String {
-        self.changed.wait_for(|| self.fatal.borrow().clone()).await
+        self.changed.wait_for(|| self.failure()).await
     }
 
     /// Whether the box has no other member.

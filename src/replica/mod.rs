@@ -8,6 +8,7 @@
 //!   on the primary, and `adopt` puts it into effect on each member. `promote` is for when no primary can be had.
 //! - `fence` deals with silent members under available-copy.
 //! - `resize` grows the box and resizes the logs.
+//! - `tenancy` is what the server asks when its boxes change.
 //! - `memory` keeps track of what was acknowledged before it was flushed.
 //! - `forward` gets each call to the primary, and `errand` an operator's request to any member.
 //!
@@ -37,6 +38,7 @@ mod settings;
 mod status;
 mod steward;
 mod storage;
+mod tenancy;
 pub mod transport;
 
 pub use amend::{AVAILABLE_COPIES_MAX, Amendment};
@@ -49,5 +51,6 @@ pub use resize::{CopySize, Resize, Resized};
 pub use service::{Call, Refusal, Reset, Service};
 pub use settings::Membership;
 pub use status::{MemberStatus, Role, Scrub, Status};
-pub use steward::Amended;
+pub use steward::{Amended, Manner};
+pub use tenancy::Contacts;
 pub use transport::tags;

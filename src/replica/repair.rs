@@ -97,7 +97,7 @@ impl Replica {
         if mended > 0 {
             tracing::warn!("{mended} damaged batches of the log are repaired from another copy");
             self.repairs.batches_mended.update(|count| count + mended);
-            self.set_storage(Storage::recover(&self.volume, self.config.cache_size, false).await?);
+            self.set_storage(Storage::recover(&self.volume, self.cache_size.get(), false).await?);
         }
         Ok(())
     }

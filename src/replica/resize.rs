@@ -96,8 +96,8 @@ impl Replica {
         let found = self.changed.wait_for(|| {
             let election = self.election.borrow();
             let (epoch, copies) = (election.serving()?, election.rules().copies);
-            let in_reach = self.helpers().with(self.roster.me).and(copies);
-            let in_reach = in_reach.filter(|seat| seat != self.roster.me || self.volume.failure().is_none());
+            let in_reach = self.helpers().with(self.roster.me()).and(copies);
+            let in_reach = in_reach.filter(|seat| seat != self.roster.me() || self.volume.failure().is_none());
             epoch.write_set.and(copies).minus(in_reach).is_empty().then_some((epoch.primary.into(), in_reach))
         });
         let found = self.host.timeout(PRIMARY_PATIENCE, found).await;
@@ -132,7 +132,7 @@ impl Replica {
         }
 
         let missed = self.election.borrow().rules().copies.minus(copies);
-        let name = |seat| self.roster.name(seat).to_owned();
+        let name = |seat| self.roster.name(seat);
         let mut resized = Resized { copies: Vec::new(), away: missed.seats().map(name).collect() };
         for copy in copies.seats() {
             match self.ask_step(copy, Step::Look).await {

@@ -8,7 +8,7 @@ use std::cell::{Cell, Ref, RefCell};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::charter::{Charter, Place, Standing};
-use super::election::{Rules, Seat, Set, Vote};
+use super::election::{Rules, Seat, Set, Stamp, Vote};
 use super::{Config, MEMBERS_MAX, Member, NAME_MAX, Quorum, StartError};
 use crate::disk::{self, Kind, Volume};
 
@@ -41,6 +41,21 @@ impl Stored {
     }
 }
 
+/// Another box's charter, and this member's seat in it.
+#[derive(Clone)]
+pub struct Heritage(pub(super) Box<Charter>, pub(super) Seat);
+
+impl Heritage {
+    /// The new box's first charter. Every member makes the same one.
+    fn charter(&self, spread: usize) -> Charter {
+        let mut charter = *self.0;
+        (charter.stamp, charter.group) = (Stamp { epoch: 0, count: 1 }, 0);
+        let copies = charter.copies();
+        copies.seats().nth(spread % copies.len().max(1)).into_iter().for_each(|seat| charter.prefer(seat));
+        charter
+    }
+}
+
 pub struct Roster {
     charter: RefCell<Charter>,
     me: Cell<Seat>,
@@ -50,7 +65,12 @@ impl Roster {
     /// With the volume's vote, and whether it is marked volatile, if the volume is this member's.
     pub fn load(config: &Config, volume: &Volume) -> Result<(Roster, Vote, bool), StartError> {
         let (mut stored, _) = Stored::read_from_prefix(&volume.vote()).expect("the vote area is large enough");
-        let (charter, me) = if stored.charter.is_amended() { amended(config, &stored)? } else { founding(config)? };
+        let is_new = !stored.charter.is_amended() && stored.vote.service.number == 0;
+        let (charter, me) = match &config.policy.heritage {
+            Some(heritage) if is_new => (heritage.charter(config.policy.spread), heritage.1),
+            _ if stored.charter.is_amended() => amended(config, &stored)?,
+            _ => founding(config)?,
+        };
         if !charter.is_amended() && (stored.names, stored.me) != (names(&charter), me as u64) {
             // Until a member has helped to form a group, it is free to be told that its flags were wrong.
             if stored.vote.service.number != 0 {

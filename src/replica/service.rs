@@ -39,6 +39,8 @@ pub trait Service {
     fn background<'a>(&'a self, store: &'a Store) -> LocalFuture<'a, ()>;
     /// Comes before the first call, and before `background`, of each epoch in which this member is primary.
     fn take_over(&self, box_name: &str);
+    /// The box has a new name, and the epoch goes on.
+    fn rename(&self, box_name: &str);
     /// The next record for a client that did not ask for it. It goes to the connection from that address, on whichever
     /// member has one, and may be lost. Dropping the future loses nothing.
     fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)>;

@@ -150,13 +150,15 @@ impl Replica {
             current: epoch.write_set.has(seat),
             sequence: beacon(seat).map(|beacon| beacon.head.sequence),
             lag_batches: (primary.and_then(beacon).zip(beacon(seat)))
-                .filter(|(_, theirs)| theirs.sound != 0 && (member.kind == Kind::Copy || epoch.write_set.has(seat)))
+                .filter(|(_, theirs)| {
+                    theirs.sound != 0 && (election.rules().copies.has(seat) || epoch.write_set.has(seat))
+                })
                 .map(|(primary, theirs)| primary.head.sequence.saturating_sub(theirs.head.sequence)),
             resync: self.resync(&election, seat),
         };
         let store = self.store();
         Status {
-            name: self.config.box_name.clone(),
+            name: self.name.borrow().clone(),
             role: match self.volume.kind() {
                 Kind::Witness => Role::Witness,
                 Kind::Copy if primary == Some(me) && in_service => Role::Primary,

@@ -28,6 +28,14 @@ pub struct Amended {
     pub warnings: Vec<String>,
 }
 
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Manner {
+    /// Lifts the guard.
+    pub force: bool,
+    /// Only finds out whether it would be refused.
+    pub trial: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Steward {
     /// An operator is waiting for the hand-over.
@@ -40,8 +48,8 @@ pub(super) fn amendment_within(record: &[u8]) -> Option<&[u8]> {
 
 impl Replica {
     /// Has the primary amend the charter, and waits for one if need be. The error is a sentence for the operator.
-    pub async fn amend(&self, amendment: &Amendment, force: bool) -> Result<Amended, String> {
-        let record = [PREFIX, &serde_json::to_vec(&(amendment, force)).expect("plain data")].concat().into();
+    pub async fn amend(&self, amendment: &Amendment, manner: Manner) -> Result<Amended, String> {
+        let record = [PREFIX, &serde_json::to_vec(&(amendment, manner)).expect("plain data")].concat().into();
         let call = Call { caller: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)), record, age: Duration::ZERO };
         let answer = self.call(call).await.ok().and_then(|answer| serde_json::from_slice(&answer.to_vec()).ok());
         let unanswered = "this member is stopping or has been removed, or the primary runs an older release";
@@ -49,19 +57,23 @@ impl Replica {
     }
 
     pub(super) async fn answer_amendment(&self, text: &[u8]) -> Answer {
-        let (amendment, force): (Amendment, bool) = serde_json::from_slice(text).or(Err(Refusal::Reset))?;
-        let outcome = self.carry_out(&amendment, force).await?;
+        let (amendment, manner): (Amendment, Manner) = serde_json::from_slice(text).or(Err(Refusal::Reset))?;
+        let outcome = self.carry_out(&amendment, manner).await?;
         Ok(serde_json::to_vec(&outcome).expect("plain data").into())
     }
 
-    async fn carry_out(&self, amendment: &Amendment, force: bool) -> Result<Result<Amended, String>, Refusal> {
+    async fn carry_out(&self, amendment: &Amendment, manner: Manner) -> Result<Result<Amended, String>, Refusal> {
         let (reign, epoch) = (self.election.borrow().reign(), self.issuing_epoch().ok_or(Refusal::NotPrimary)?);
         let survey = self.survey(epoch);
-        let draft = self.expect_charters().and_then(|()| Draft::new(*self.roster.charter(), &survey, amendment, force));
+        let draft =
+            self.expect_charters().and_then(|()| Draft::new(*self.roster.charter(), &survey, amendment, manner.force));
         let Draft { charter, warnings, .. } = match draft {
             Ok(draft) => draft,
             Err(reason) => return Ok(Err(reason)),
         };
+        if manner.trial {
+            return Ok(Ok(Amended { stamp: charter.stamp, warnings }));
+        }
         if self.transport.get().is_none() && charter.everyone().len() > 1 {
             match self.site.bind(self.own_address(&charter).expect("a draft with peers has an address")).await {
                 Ok(sockets) => self.connect(sockets),
@@ -94,9 +106,12 @@ impl Replica {
         Survey { me, epoch, present, min_copies: election.rules().min_copies, key: self.config.key }
     }
 
+    pub(super) fn is_outdated(&self, peer: Seat) -> bool {
+        self.transport().protocol(peer).is_some_and(|version| version < CHARTER_PROTOCOL)
+    }
+
     fn expect_charters(&self) -> Result<(), String> {
-        let is_old = |peer: &Seat| self.transport().protocol(*peer).is_some_and(|version| version < CHARTER_PROTOCOL);
-        match self.roster.peers().find(is_old).map(|peer| self.roster.name(peer)) {
+        match self.roster.peers().find(|peer| self.is_outdated(*peer)).map(|peer| self.roster.name(peer)) {
             Some(name) => {
                 Err(format!("member {name} runs a release that cannot change while it runs. Upgrade it first"))
             }

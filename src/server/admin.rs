@@ -4,6 +4,7 @@
 //! Before that may come `{"progress": [DONE, TOTAL]}`, any number of times, and `{"bytes": COUNT}` with that many bytes.
 //! A server holds a lock on its directory, so a socket that it finds there is a dead one's.
 
+mod change;
 mod resize;
 
 use std::fs::{DirBuilder, File, TryLockError};
@@ -17,6 +18,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use socket2::SockAddr;
+
+pub use super::registrar::BoxCommand;
+pub use change::Change;
 
 use super::Error;
 use super::desk::Conversation;
@@ -68,6 +72,14 @@ pub enum Command {
         #[serde(rename = "box")]
         name: String,
         to: Resize,
+    },
+    Change {
+        #[serde(rename = "box")]
+        name: String,
+        change: Change,
+    },
+    Boxes {
+        action: BoxCommand,
     },
     /// One piece of a backup. Its pages come as bytes, each after its number.
     Backup {
@@ -158,6 +170,8 @@ pub(super) async fn converse(monitor: &Monitor, mut conversation: Conversation) 
             Ok(Command::Locks { name, from }) => inquire(name, Inquiry::Locks { from }).await,
             Ok(Command::Expel { name, client }) => inquire(name, Inquiry::Expel { client }).await,
             Ok(Command::Backup { name, request }) => inquire(name, Inquiry::Backup(request)).await,
+            Ok(Command::Change { name, change }) => change::run(monitor, &name, change).await,
+            Ok(Command::Boxes { action }) => monitor.manage_boxes(action).await,
             Ok(Command::Resize { name, to }) => resize::run(monitor, &conversation, &name, to).await?.map(json_value),
             Err(error) => Err(format!("the server cannot read the command: {error}. Use the echo-ctl of its release")),
         };

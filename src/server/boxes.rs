@@ -2,11 +2,14 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::config::Config;
 use super::floating::Keeper;
+use super::shelf::Slot;
+use super::site::Premises;
 use super::watch::probe;
 use super::worker::Cores;
 use super::{inquiry, storage};
@@ -14,7 +17,7 @@ use crate::disk::Store;
 use crate::io::uring::Core;
 use crate::io::{LocalFuture, Payload};
 use crate::nfs::{self, nlm};
-use crate::replica::{self, Call, Refusal, Replica, Service, Sockets};
+use crate::replica::{Call, Refusal, Replica, Service};
 
 /// NFS and its lock manager, an operator's inquiries, and the floating addresses.
 struct Services {
@@ -42,6 +45,10 @@ impl Service for Services {
         })
     }
 
+    fn rename(&self, box_name: &str) {
+        self.manager.rename(box_name);
+    }
+
     fn take_over(&self, box_name: &str) {
         self.manager.take_over(box_name);
     }
@@ -51,29 +58,35 @@ impl Service for Services {
     }
 }
 
-pub(super) async fn start(core: &Core, cores: &Cores, index: usize) -> Result<Rc<Replica>, Box<dyn std::error::Error>> {
-    let config = &cores.config.boxes[index];
-    let disk = storage::open_or_create(core, &config.path, &cores.config.format).await?;
+pub(super) async fn start(
+    core: &Core,
+    cores: &Arc<Cores>,
+    index: usize,
+) -> Result<Rc<Replica>, Box<dyn std::error::Error>> {
+    let Slot { config, allow, .. } = &cores.config.boxes[index];
+    let disk = storage::open_or_create(core, &config.path, &config.format).await?;
     if !disk.is_block_device() && rustix::fs::fstatfs(disk.file()).is_ok_and(|facts| facts.f_type == libc::TMPFS_MAGIC)
     {
         tracing::warn!("{} is on tmpfs, so all that it holds is lost when this host restarts", config.path.display());
     }
-    let sockets = cores.port.as_ref().map(|port| {
-        let [control, data] = replica::tags(&config.replica.box_name).map(|tag| port.open(core, tag));
-        Sockets { control, data }
-    });
-    let server = Rc::new(nfs::Server::new(cores.config.allow.clone()));
+    let site = Premises { core: core.clone(), cores: cores.clone(), index };
+    let server = Rc::new(nfs::Server::new(allow.clone()));
     let service = Rc::new(Services {
         manager: nlm::Manager::new(server, Rc::new(core.clone()), addresses(&cores.config, index)),
         keeper: config.float.clone().map(|float| Keeper::new(core, float)),
     });
-    Ok(Replica::start(core.host(), Rc::new(disk), sockets, config.replica.clone(), service).await?)
+    Ok(Replica::start(core.host(), Rc::new(disk), site, config.replica.clone(), service).await?)
 }
 
 /// Where a client may have mounted the box on this host, the floating addresses first.
 fn addresses(config: &Config, index: usize) -> Vec<IpAddr> {
-    let mut addresses: Vec<IpAddr> = config.boxes[index].floating.iter().map(|floating| floating.addr()).collect();
-    for address in config.listen.iter().filter(|listen| listen.boxes.contains(&index)).map(|listen| listen.address.ip())
+    let mut addresses: Vec<IpAddr> =
+        config.boxes[index].config.floating.iter().map(|floating| floating.addr()).collect();
+    for address in config
+        .listen
+        .iter()
+        .filter(|listen| listen.serves(&config.boxes[index].config))
+        .map(|listen| listen.address.ip())
     {
         let also_ipv4 = address.is_unspecified().then_some(Ipv4Addr::UNSPECIFIED.into());
         for address in [address].into_iter().chain(also_ipv4) {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::agent::Entrance;
+use super::agent::{Entrance, Hall};
 use super::status::Monitor;
 use crate::io::uring::Watched;
 use crate::nfs::{self, Route};
@@ -33,7 +33,7 @@ pub(super) async fn serve(socket: Watched<UdpSocket>, entrance: Arc<Entrance>, m
         let (socket, calls, entrance, shared) = (socket.clone(), calls.clone(), entrance.clone(), monitor.clone());
         calls.update(|calls| calls + 1);
         monitor.host.detach(async move {
-            if let Some(reply) = answer(&shared, &entrance, call).await {
+            if let Some(reply) = answer(&shared, &entrance.hall(), call).await {
                 let _caller_will_resend = socket.get().send_to(&reply, peer);
             }
             calls.update(|calls| calls - 1);
@@ -41,27 +41,27 @@ pub(super) async fn serve(socket: Watched<UdpSocket>, entrance: Arc<Entrance>, m
     }
 }
 
-async fn answer(monitor: &Monitor, entrance: &Entrance, call: Call) -> Option<Vec<u8>> {
+async fn answer(monitor: &Monitor, hall: &Hall, call: Call) -> Option<Vec<u8>> {
     // A datagram has no PROXY header, so a balancer's would pass for its own.
     if monitor.cores.config.proxy_from.iter().any(|balancers| balancers.contains(&call.caller.ip())) {
         return None;
     }
-    match entrance.front.route_datagram(call.caller, &call.record)? {
+    match hall.front.route_datagram(call.caller, &call.record)? {
         Route::Reply(reply) => Some(reply.to_vec()),
-        Route::ToBox(id) => match entrance.boxes.iter().find(|index| monitor.cores.box_id(**index) == Some(id)) {
+        Route::ToBox(id) => match hall.boxes.iter().find(|index| monitor.cores.box_id(**index) == Some(id)) {
             Some(&index) => monitor.call(index, call).await,
             // It may be one that this member has yet to learn of.
-            None if entrance.boxes.iter().any(|index| monitor.cores.box_id(*index).is_none()) => None,
+            None if hall.boxes.iter().any(|index| monitor.cores.box_id(*index).is_none()) => None,
             None => Some(nfs::no_such_box(&call.record).to_vec()),
         },
         Route::ToEveryBox => {
             let mut reply = None;
-            for &index in &entrance.boxes {
+            for &index in &hall.boxes {
                 reply = Some(monitor.call(index, call.clone()).await?);
             }
             reply
         }
-        Route::ToBoxNamed(place) => monitor.call(entrance.boxes[place], call).await,
+        Route::ToBoxNamed(place) => monitor.call(hall.boxes[place], call).await,
         _ => None,
     }
 }

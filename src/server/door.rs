@@ -13,9 +13,10 @@ use std::time::Duration;
 
 use rustix::process::Resource;
 
-use super::agent::{Caller, Entrance};
+use super::agent::{Caller, Entrance, Hall};
 use super::config::{Config, Listen, covers};
 use super::floating::{Enrolment, Float};
+use super::shelf::Shelf;
 use super::storage::once_released;
 use super::worker::{Cores, Request, Visitor};
 use super::{Error, portmap, proxy};
@@ -159,6 +160,34 @@ impl Drop for Seat {
     }
 }
 
+/// Keeps an entrance in step with the server's boxes.
+#[derive(Clone)]
+pub(super) struct Signpost {
+    entrance: Arc<Entrance>,
+    listen: Listen,
+}
+
+impl Signpost {
+    fn new(listen: Listen, shelf: &Shelf) -> Signpost {
+        let hall = Hall { front: Front::with_exports(Vec::new(), 0), boxes: listen.boxes.clone() };
+        let signpost = Signpost { entrance: Entrance::new(hall), listen };
+        signpost.update(shelf);
+        signpost
+    }
+
+    pub(super) fn update(&self, shelf: &Shelf) {
+        let mut served: Vec<_> = shelf.serving().filter(|(_, slot)| self.listen.serves(&slot.config)).collect();
+        served.sort_by_key(|(_, slot)| slot.config.flag.unwrap_or(usize::MAX));
+        let (boxes, exports): (Vec<_>, Vec<_>) =
+            served.into_iter().map(|(index, slot)| (index, (slot.name(), slot.allow.clone()))).unzip();
+        let old = self.entrance.hall();
+        let boxes = if boxes.is_empty() { old.boxes.clone() } else { boxes };
+        if boxes != old.boxes || old.front.box_names().ne(exports.iter().map(|(name, _)| name)) {
+            self.entrance.set(Hall { front: Front::with_exports(exports, self.listen.address.port()), boxes });
+        }
+    }
+}
+
 /// One `--listen` address.
 pub(super) struct Door {
     listener: Listener,
@@ -168,6 +197,7 @@ pub(super) struct Door {
     pub datagrams: Option<Watched<UdpSocket>>,
     /// The floating addresses that this is, or covers. Each leads to its own box alone.
     floats: Vec<(Arc<Float>, Arc<Entrance>)>,
+    pub signposts: Vec<Signpost>,
     /// Connections from balancers that began with no PROXY header.
     unannounced: Cell<u64>,
 }
@@ -176,22 +206,20 @@ impl Door {
     pub(super) async fn bind(core: &Core, config: &Config, listen: &Listen) -> Result<Door, Error> {
         let floating = config.is_floating(listen.address);
         let (listener, address) = Listener::bind(core, "--listen", listen.address, floating).await?;
-        let entrance = |boxes: &[usize]| {
-            let names = boxes.iter().map(|index| config.box_name(*index).into()).collect();
-            Arc::new(Entrance { front: Front::new(names, config.allow.clone(), address.port()), boxes: boxes.to_vec() })
-        };
+        let mut signposts = vec![Signpost::new(Listen { address, ..listen.clone() }, &config.boxes)];
         let datagrams =
             if config.portmap { Some(portmap::bind_datagrams(core, address, floating).await?) } else { None };
         let mut floats = Vec::new();
-        for (index, float) in
-            config.boxes.iter().enumerate().filter_map(|(index, one)| Some((index, one.float.clone()?)))
-        {
+        for (index, float) in config.boxes.all().filter_map(|(index, slot)| Some((index, slot.config.float.clone()?))) {
             if float.addresses.iter().any(|floating| covers(address.ip(), floating.addr())) {
                 float.share_listener(listener.socket.get());
-                floats.push((float, entrance(&[index])));
+                let own = Signpost::new(Listen { address, boxes: vec![index], takes_others: false }, &config.boxes);
+                floats.push((float, own.entrance.clone()));
+                signposts.push(own);
             }
         }
-        Ok(Door { listener, address, datagrams, entrance: entrance(&listen.boxes), floats, unannounced: Cell::new(0) })
+        let entrance = signposts[0].entrance.clone();
+        Ok(Door { listener, address, datagrams, entrance, floats, signposts, unannounced: Cell::new(0) })
     }
 
     pub(super) async fn admit(self, core: Core, seats: Arc<Seats>, cores: Arc<Cores>) {
@@ -228,7 +256,8 @@ impl Door {
 
     /// Sends the client to the core of the entrance's first box, from where it follows its calls.
     fn seat(&self, socket: socket2::Socket, peer: SocketAddr, address: SocketAddr, seats: &Arc<Seats>, cores: &Cores) {
-        let party = Some(address.ip()).filter(|address| cores.config.allow.knows(*address));
+        let party =
+            Some(address.ip()).filter(|address| cores.config.boxes.open().any(|(_, slot)| slot.allow.knows(*address)));
         let Some(mut seat) = seats.offer(&socket, address, party) else { return };
         let mut entrance = &self.entrance;
         if !self.floats.is_empty()
@@ -240,7 +269,7 @@ impl Door {
             entrance = own;
         }
         let caller = Caller { address, entrance: entrance.clone() };
-        cores.send(cores.config.core_of(entrance.boxes[0]), Request::Serve(Visitor { socket, caller, seat }));
+        cores.send(cores.config.core_of(entrance.hall().boxes[0]), Request::Serve(Visitor { socket, caller, seat }));
     }
 }
 

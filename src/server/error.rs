@@ -26,6 +26,8 @@ pub enum Error {
         .0.display()
     )]
     DataInUse(PathBuf),
+    #[error("{}: {cause}. Put back a copy of it from this member, or start with an empty --data", path.display())]
+    Catalogue { path: PathBuf, cause: io::Error },
     #[error("cannot listen on {address} ({flag}): {}", bind_advice(cause, address))]
     Bind { flag: &'static str, address: SocketAddr, cause: io::Error },
     #[error("--floating-address {address}: {cause}")]

@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::io::link;
 use crate::nfs::Rule;
-use crate::replica::Commit;
+use crate::replica::{Commit, Quorum};
 
 pub const SIZE_DEFAULT: &str = "4G";
 pub const LOG_SIZE_DEFAULT: &str = "128M";
@@ -90,6 +90,10 @@ pub struct Flags {
     #[arg(long = "witness", env = "ECHO_WITNESS", value_name = "NAME=ADDR:PORT")]
     #[arg(value_parser = peer_flag, value_delimiter = ',', help_heading = "Group")]
     pub witnesses: Vec<PeerFlag>,
+    /// Never form a group: wait for `echo-ctl add`, and learn the members from it. Needs only this member's own --member
+    /// or --witness
+    #[arg(long, env = "ECHO_JOIN", value_parser = BoolishValueParser::new(), help_heading = "Group")]
+    pub join: bool,
     /// The group's key, from `echo-ctl keygen`
     #[arg(long, env = "ECHO_KEY_FILE", value_name = "FILE", help_heading = "Group")]
     pub key_file: Option<PathBuf>,
@@ -97,7 +101,20 @@ pub struct Flags {
     #[arg(long, env = "ECHO_LEASE", value_name = "TIME", default_value = "300ms")]
     #[arg(value_parser = time, help_heading = "Group")]
     pub lease: Duration,
-    /// How many hosts must hold a change before it is acknowledged [default: 2 in a group]
+    /// How long the preferred primary must have been current before it takes its box back; 0 for never
+    #[arg(long, env = "ECHO_FAILBACK", value_name = "TIME", default_value = "1m")]
+    #[arg(value_parser = time, help_heading = "Group")]
+    pub failback: Duration,
+    /// What it takes to serve. `available-copy` needs no witness, and is safe only with a fence
+    #[arg(long, env = "ECHO_QUORUM", value_name = "KIND", default_value = "majority", help_heading = "Group")]
+    pub quorum: Quorum,
+    /// Under available-copy: a shell command that succeeds only once $ECHO_FENCE_MEMBER is powered off or reset
+    #[arg(long, env = "ECHO_FENCE_COMMAND", value_name = "COMMAND", help_heading = "Group")]
+    pub fence_command: Option<String>,
+    /// Under available-copy: take a silent member for dead. If it is not, the copies diverge
+    #[arg(long, env = "ECHO_ASSUME_NO_PARTITIONS", value_parser = BoolishValueParser::new(), help_heading = "Group")]
+    pub assume_no_partitions: bool,
+    /// How many hosts must hold a change before it is acknowledged [default: 2 in a group, 1 under available-copy]
     #[arg(long, env = "ECHO_MIN_COPIES", value_name = "COUNT", help_heading = "Group")]
     pub min_copies: Option<NonZeroUsize>,
     /// Where those hosts must hold it. `memory` is for hosts on a UPS: if all of them crash, the last changes are lost
@@ -215,7 +232,7 @@ fn network(text: &str) -> Result<IpNet, String> {
     network.or(Err("write an address or a network, like 10.0.0.9, 10.0.1.0/24 or fd00::/64".into()))
 }
 
-fn peer_flag(text: &str) -> Result<PeerFlag, String> {
+pub fn peer_flag(text: &str) -> Result<PeerFlag, String> {
     let (member, place) = text.split_once('=').ok_or("write a name and an address, like a=10.0.0.1:7400")?;
     Ok(PeerFlag { name: name(member)?, address: address(place)? })
 }

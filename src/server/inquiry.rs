@@ -79,13 +79,15 @@ async fn back_up(store: &Store, request: backup::Request) -> Result<Payload, Ref
 }
 
 impl Monitor {
+    pub(super) fn expect_running(&self) -> Result<(), String> {
+        let is_running = self.phase.get() == Phase::Running;
+        is_running.then_some(()).ok_or("the server is starting or stopping. Try again, or ask another member".into())
+    }
+
     /// Here and below, the error is a sentence for whoever asked.
     pub(super) fn running_box(&self, box_name: &str) -> Result<usize, String> {
-        if self.phase.get() != Phase::Running {
-            return Err("the server is starting or stopping. Try again, or ask another member".into());
-        }
-        let config = &self.cores.config;
-        let index = (0..config.boxes.len()).find(|index| config.box_name(*index) == box_name);
+        self.expect_running()?;
+        let index = self.cores.config.boxes.serving().find(|(_, slot)| slot.name() == box_name).map(|(index, _)| index);
         index.ok_or_else(|| format!("this server has no box {box_name}. `echo-ctl status` lists them"))
     }
 

@@ -30,7 +30,7 @@ pub fn generate() -> String {
     hex::encode(key) + "\n"
 }
 
-pub(super) fn read(path: &Path) -> Result<Key, KeyError> {
+pub fn read(path: &Path) -> Result<Key, KeyError> {
     let file = File::open(path)?;
     if file.metadata()?.permissions().mode() & 0o004 != 0 {
         tracing::warn!("every user can read the key, and so join the group. Run `chmod 600 {}`", path.display());

@@ -8,6 +8,7 @@
 pub mod admin;
 pub mod agent;
 mod boxes;
+mod catalogue;
 mod config;
 mod datagrams;
 mod desk;
@@ -22,7 +23,11 @@ mod portmap;
 mod power;
 mod promise;
 pub mod proxy;
+mod registrar;
 mod scrub;
+mod shelf;
+mod shell;
+mod site;
 mod status;
 pub mod storage;
 mod summary;
@@ -32,7 +37,6 @@ mod worker;
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io::Read;
-use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
 use std::rc::Rc;
 use std::task::Poll;
@@ -47,8 +51,7 @@ pub use summary::{load, mount_command, mount_command_v4, summary, table, text};
 pub use watch::events::start_log;
 
 use crate::io::Task;
-use crate::io::uring::{self, Core, Port, Watched};
-use crate::replica;
+use crate::io::uring::{self, Core, Watched};
 use admin::DataDirectory;
 use config::Config;
 use door::{Door, Listener, Seats};
@@ -56,6 +59,7 @@ use flags::Flags;
 use floating::Float;
 use portmap::Portmap;
 use promise::Promises;
+use registrar::Registrar;
 use status::{Monitor, Phase};
 use watch::{Watch, systemd};
 use worker::{Cores, Request};
@@ -65,6 +69,7 @@ const STOP_TIME_MAX: Duration = Duration::from_secs(20);
 /// How long a stop waits for calls in flight, if it has given up a floating address. Nobody has that address until the
 /// handover, and a call may be waiting for a client that can no longer reach this host.
 const UNADDRESSED_TIME_MAX: Duration = Duration::from_millis(100);
+const FAILURE_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Serves until a signal says to stop, or until no box is left to serve. The caller must then exit.
 pub fn run(flags: Flags) -> Result<(), Error> {
@@ -76,6 +81,8 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         let serving = async {
             server.monitor.watch.systemd.starting();
             server.start_cores().await?;
+            server.monitor.update_signposts();
+            let _registrar = core.host().start(server.monitor.clone().keep_catalogue(core.clone()));
             let _doors = server.open(&core, doors);
             let _schedule = core.host().start(scrub::keep_schedule(server.monitor.clone()));
             server.monitor.watch.systemd.ready();
@@ -116,9 +123,9 @@ struct Server {
 
 impl Server {
     async fn bind(core: &Core, mut config: Config) -> Result<(Server, Vec<Door>), Error> {
-        let seats = Seats::new(config.boxes.len());
+        let seats = Seats::new(config.boxes.all().count());
         let (data, admin) = DataDirectory::claim(core, &config.data).await?;
-        for config in config.boxes.iter_mut().filter(|config| !config.floating.is_empty()) {
+        for config in config.boxes.configs_mut().filter(|config| !config.floating.is_empty()) {
             config.float = Some(Float::start(config.floating.clone(), config.replica.lease)?);
         }
         let mut doors = Vec::new();
@@ -130,17 +137,20 @@ impl Server {
             None => None,
         }
         .unzip();
-        let port = match config.group_address {
-            Some(address) => Some(bind_group_port(core, &config, address).await?),
-            None => None,
-        };
         let portmap = if config.portmap { Some(Portmap::start(core, &config, &doors).await?) } else { None };
 
         let no_resources = |cause| Error::Resources("connect the cores", cause);
+        let signposts = doors.iter().flat_map(|door| door.signposts.clone()).collect();
+        let (watch, registrar) = (Watch::new(&config)?, Registrar::new(config.catalogue.clone(), signposts));
+        let cores = Cores::new(config).map_err(no_resources)?;
+        if let Some(address) = cores.config.group_address {
+            cores.port(core, address, cores.config.boxes[0].wire_name()).await?;
+        }
         let monitor = Rc::new(Monitor {
             host: core.host(),
-            watch: Watch::new(&config)?,
-            cores: Cores::new(config, port).map_err(no_resources)?,
+            watch,
+            registrar,
+            cores,
             seats,
             promises: Promises::new(core).map_err(no_resources)?,
             listen: doors.iter().map(|door| door.address).collect(),
@@ -179,7 +189,7 @@ impl Server {
         let Monitor { host, cores, seats, listen, http, phase, .. } = &*self.monitor;
         phase.set(Phase::Running);
         for (door, address) in doors.iter().zip(listen) {
-            for (place, name) in door.entrance.boxes.iter().map(|index| cores.config.box_name(*index)).enumerate() {
+            for (place, name) in door.entrance.hall().front.box_names().enumerate() {
                 if place == 0 {
                     tracing::info!("serving /{name} on {address}. To mount it: {}", mount_command_v4(*address, name));
                 }
@@ -205,17 +215,21 @@ impl Server {
     }
 
     async fn all_boxes_failed(&self) -> Error {
-        let Monitor { cores, promises, .. } = &*self.monitor;
-        let failures = cores.on_each_box(promises, async |replica| replica.failed().await);
-        let mut reasons = Vec::new();
-        for (index, failure) in failures.into_iter().enumerate() {
-            reasons.push(cores.config.box_error(index, failure.await.expect("cores run until the process ends")));
+        let Monitor { host, cores, promises, .. } = &*self.monitor;
+        loop {
+            let mut reasons = Vec::new();
+            for (index, failure) in cores.on_each_box(promises, async |replica| replica.failure()) {
+                reasons.push(failure.await.flatten().map(|reason| cores.config.box_error(index, reason)));
+            }
+            match reasons.into_iter().collect::<Option<Vec<_>>>() {
+                Some(reasons) if !reasons.is_empty() => return Error::AllFailed(reasons),
+                _ => host.sleep(FAILURE_LOOK_INTERVAL).await,
+            }
         }
-        Error::AllFailed(reasons)
     }
 
     fn floats(&self) -> impl Iterator<Item = &Float> {
-        self.monitor.cores.config.boxes.iter().filter_map(|config| config.float.as_deref())
+        self.monitor.cores.config.boxes.all().filter_map(|(_, slot)| slot.config.float.as_deref())
     }
 
     async fn unguarded(&self, core: &Core) -> Error {
@@ -242,21 +256,17 @@ impl Server {
         };
         let patience = if self.floats().next().is_some() { UNADDRESSED_TIME_MAX } else { STOP_TIME_MAX };
         host.timeout(patience, closed).await;
-        let open = (0..cores.config.boxes.len()).filter(|index| started.contains(&cores.config.core_of(*index)));
+        let open = cores
+            .config
+            .boxes
+            .open()
+            .map(|(index, _)| index)
+            .filter(|index| started.contains(&cores.config.core_of(*index)));
         let stop = |index| cores.on_box(promises, index, async |replica| replica.stop().await);
         for stopping in open.map(stop).collect::<Vec<_>>() {
             stopping.await;
         }
     }
-}
-
-async fn bind_group_port(core: &Core, config: &Config, address: SocketAddr) -> Result<Port, Error> {
-    let tags: Vec<u32> = (0..config.boxes.len()).flat_map(|index| replica::tags(config.box_name(index))).collect();
-    let port = door::bind(core, "this member's UDP address", address, || Port::bind(address, &tags)).await?;
-    if !port.has_full_buffers() {
-        tracing::info!("UDP buffers are small, which slows replication. Set net.core.rmem_max and wmem_max to 4194304");
-    }
-    Ok(port)
 }
 
 /// Some signals, each as a byte to read.

@@ -63,7 +63,7 @@ impl Portmap {
         let (listener, _) = Listener::bind(core, "TCP", address, floating).await?;
         let datagrams = bind_datagrams(core, address, floating).await?;
         let entrance = entrance.clone();
-        let answer = move |caller, call: &Bytes| entrance.front.portmap(caller, address.ip(), call);
+        let answer = move |caller, call: &Bytes| entrance.hall().front.portmap(caller, address.ip(), call);
         self.tasks.push(core.host().start(answer_datagrams(core.host(), datagrams, answer.clone())));
         self.tasks.push(desk::open(core, listener, async move |conversation| converse(conversation, &answer).await));
         Ok(())

@@ -8,9 +8,9 @@ impl Monitor {
         let flushes = self.cores.on_each_box(&self.promises, async |replica| {
             replica.commit_to_disk().await.map_err(|error| error.to_string())
         });
-        for (index, flush) in flushes.into_iter().enumerate() {
+        for (index, flush) in flushes {
             let name = self.cores.config.box_name(index);
-            match flush.await.expect("cores run until the process ends") {
+            match flush.await.unwrap_or(Ok(())) {
                 Ok(()) => {
                     tracing::warn!("the power is failing: box {name} is flushed, and commits go to disk from now on")
                 }
@@ -20,7 +20,7 @@ impl Monitor {
     }
 
     /// For the named box, or for all that wait. Gives their names.
-    pub(super) async fn accept_loss(&self, only: Option<&str>) -> Result<Vec<&str>, String> {
+    pub(super) async fn accept_loss(&self, only: Option<&str>) -> Result<Vec<String>, String> {
         let config = &self.cores.config;
         if self.phase.get() != Phase::Running {
             return Err("the server is starting or stopping. Try again when it is running".into());

@@ -4,6 +4,7 @@
 //! interval. A box is due at the first turn after its last scheduled scrub ended. That time is kept in the data
 //! directory, so a turn that was missed or cut short is made up for after a restart.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -116,15 +117,17 @@ pub(super) async fn keep_schedule(monitor: Rc<Monitor>) {
     if config.scrub_interval.is_zero() || config.format.kind == Kind::Witness {
         return;
     }
-    let copies = || config.boxes[0].replica.members.iter().filter(|member| member.kind == Kind::Copy);
-    let position = copies().position(|member| member.name == config.name).unwrap_or(0);
-    let turns = Turns::of_copy(position, copies().count().max(1), config.scrub_interval);
     let pause = LOOK_INTERVAL_MAX.min(config.scrub_interval / 4);
     let now = || Duration::from_nanos(monitor.host.wall_clock());
-    let stamp = |index| Stamp::load(config.data.join(format!("{}.scrubbed", config.box_name(index))), now());
-    let mut stamps: Vec<Stamp> = (0..config.boxes.len()).map(stamp).collect();
+    let mut stamps = BTreeMap::new();
     loop {
-        for (index, stamp) in stamps.iter_mut().enumerate() {
+        for (index, slot) in config.boxes.serving() {
+            let Some(status) = monitor.box_status(index).await else { continue };
+            let copies = || status.members.iter().filter(|member| member.kind == Kind::Copy);
+            let position = copies().position(|member| member.name == status.settings.member).unwrap_or(0);
+            let turns = Turns::of_copy(position, copies().count().max(1), config.scrub_interval);
+            let load = || Stamp::load(config.data.join(format!("{}.scrubbed", slot.wire_name())), now());
+            let stamp = stamps.entry(index).or_insert_with(load);
             let clock_went_back = stamp.time > now();
             let is_due = turns.has_one_between(stamp.time, now());
             if clock_went_back || is_due && monitor.scrub_to_the_end(index, pause).await.is_some() {

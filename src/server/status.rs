@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::door::Seats;
 use super::promise::Promises;
+use super::registrar::Registrar;
 use super::watch::{Sight, Watch};
 use super::worker::Cores;
 use crate::io::Host;
@@ -38,6 +39,7 @@ pub(super) struct Monitor {
     pub http: Option<SocketAddr>,
     pub phase: Cell<Phase>,
     pub watch: Watch,
+    pub registrar: Registrar,
 }
 
 impl Monitor {
@@ -48,7 +50,7 @@ impl Monitor {
             return Err(stuck.describe());
         }
         Ok(Status {
-            name: self.cores.config.name.clone(),
+            name: self.member_name(&boxes),
             version: env!("CARGO_PKG_VERSION"),
             listen: self.listen.clone(),
             http: self.http,

@@ -174,6 +174,15 @@ fn discard(temporary: &Path) {
     }
 }
 
+/// Removes a box's file for good. A device is left as it is.
+pub(super) fn remove(path: &Path) -> io::Result<()> {
+    if path.is_file() {
+        std::fs::remove_file(path)?;
+        sync_parent(path)?;
+    }
+    Ok(())
+}
+
 /// Makes the name `path` stable.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()

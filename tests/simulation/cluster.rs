@@ -217,9 +217,9 @@ impl Cluster {
             policy: Policy {
                 quorum,
                 failback,
-                spread: 0,
                 join: node.joins.get(),
                 protocols: node.protocols.borrow().clone(),
+                ..Policy::default()
             },
             lease: Duration::from_millis(300),
             disk_timeout: Duration::from_secs(1),

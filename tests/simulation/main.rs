@@ -2,8 +2,8 @@
 //!
 //! `ECHO_SEEDS=17` replays one run and prints its log. `ECHO_SEEDS=0..100000` with `--ignored` is the long run.
 
-mod available;
 mod availability;
+mod available;
 mod clients;
 mod cluster;
 #[path = "../support/fixture.rs"]

@@ -262,7 +262,7 @@ fn a_change_of_key_drops_no_datagram_and_locks_out_the_old_key() {
         cluster.wait_until("the change", || a.status().unwrap().settings.changing.is_none()).await;
         cluster.start(&b);
         cluster.wait_until("b to be locked out", || problems(&b).contains("the keys differ")).await;
-        b.replica().unwrap().rekey_here([9; 32]).unwrap();
+        b.replica().unwrap().rekey_here([9; 32]).await.unwrap();
         cluster.check_disks_of(&cluster.settle().await).await;
     });
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use echo::disk::Kind;
 use echo::io::sim::Fate;
-use echo::replica::{Amended, Amendment, Key, Membership, Quorum, Role, Status};
+use echo::replica::{Amended, Amendment, Key, Manner, Membership, Quorum, Role, Status};
 use futures_lite::future::or;
 
 use crate::clients::Crowd;
@@ -34,8 +34,9 @@ impl Cluster {
     pub async fn amend(&self, node: &Node, amendment: Amendment, force: bool) -> Option<Result<Amended, String>> {
         let (replica, process, answer) = (node.replica()?, node.process.borrow().clone()?, Rc::new(RefCell::new(None)));
         let told = answer.clone();
-        let _task =
-            process.host().start(async move { drop(told.replace(Some(replica.amend(&amendment, force).await))) });
+        let _task = process.host().start(async move {
+            drop(told.replace(Some(replica.amend(&amendment, Manner { force, trial: false }).await)))
+        });
         let deadline = self.fate.now() + Duration::from_secs(3);
         while answer.borrow().is_none() && self.fate.now() < deadline {
             self.fate.sleep(Duration::from_millis(2)).await;

@@ -1,13 +1,16 @@
 //! `echo-ctl`: looks at a running server, and prepares and checks boxes that none is using.
 
+mod boxes;
 mod check;
 mod demo;
+mod group;
 mod locks;
 mod manual;
 mod plan;
 mod scrub;
 mod status;
 mod storage;
+mod waiting;
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -42,6 +45,10 @@ struct Arguments {
 enum Command {
     /// Show a running member's boxes, and its role in each
     Status(status::Options),
+    #[command(flatten)]
+    Group(group::Command),
+    /// Create, rename, delete and list boxes. Any member will do
+    Box(boxes::Options),
     /// List the clients that have state in a box, or expel one. Any member will do
     Clients {
         #[command(flatten)]
@@ -109,6 +116,8 @@ fn main() -> ExitCode {
         Command::Status(options) => status::run(&data, options),
         Command::Clients { listing, expel: None } => locks::clients(&data, listing.only, listing.json),
         Command::Clients { listing, expel: Some(client) } => locks::expel(&data, listing.only, &client, listing.json),
+        Command::Group(command) => group::run(&data, command),
+        Command::Box(options) => boxes::run(&data, options),
         Command::Locks(listing) => locks::locks(&data, listing.only, listing.json),
         Command::Scrub { only, json } => scrub::run(&data, only, json),
         Command::AcceptLoss { only, json } => accept_loss(&data, only, json),

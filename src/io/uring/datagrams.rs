@@ -13,7 +13,7 @@ use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, RawFd};
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Context, Poll, ready};
 
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
@@ -39,46 +39,72 @@ struct Lane {
     strays: Mailbox<Stray>,
 }
 
+/// Lanes are only ever added.
 #[derive(Clone)]
-pub struct Port(Arc<[Lane]>);
+pub struct Port {
+    address: SocketAddr,
+    lanes: Arc<Mutex<Vec<Arc<Lane>>>>,
+}
 
 impl Port {
-    /// `tags` are distinct, and there is at least one.
-    pub fn bind(mut address: SocketAddr, tags: &[u32]) -> io::Result<Port> {
-        let mut lanes = Vec::new();
-        for &tag in tags {
-            let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-            // The first binds without sharing, and so fails if the port is taken, even by a group like this one.
-            socket.set_reuse_port(!lanes.is_empty())?;
-            socket.bind(&address.into())?;
-            socket.set_reuse_port(true)?;
-            address = socket.local_addr()?.as_socket().expect("an internet socket");
-            socket.set_recv_buffer_size(BUFFER_SIZE)?;
-            socket.set_send_buffer_size(BUFFER_SIZE)?;
-            let offload = UdpSocketState::new((&socket).into())?;
-            lanes.push(Lane { tag, socket, offload, strays: Mailbox::new(STRAYS_MAX)? });
-        }
-        steer(&lanes[0].socket, tags)?;
-        Ok(Port(lanes.into()))
+    /// There is at least one tag.
+    pub fn bind(address: SocketAddr, tags: &[u32]) -> io::Result<Port> {
+        let first = Lane::bind(address, tags[0], true)?;
+        let address = first.socket.local_addr()?.as_socket().expect("an internet socket");
+        let port = Port { address, lanes: Arc::new(Mutex::new(vec![first])) };
+        port.add(tags).map(|()| port)
     }
 
-    pub fn address(&self) -> io::Result<SocketAddr> {
-        Ok(self.0[0].socket.local_addr()?.as_socket().expect("an internet socket"))
+    fn lanes(&self) -> MutexGuard<'_, Vec<Arc<Lane>>> {
+        self.lanes.lock().expect("nothing panics under this lock")
+    }
+
+    /// Makes a lane for each tag that has none.
+    pub fn add(&self, tags: &[u32]) -> io::Result<()> {
+        let lanes = &mut *self.lanes();
+        for &tag in tags {
+            if lanes.iter().all(|lane| lane.tag != tag) {
+                lanes.push(Lane::bind(self.address, tag, false)?);
+            }
+        }
+        steer(&lanes[0].socket, &Vec::from_iter(lanes.iter().map(|lane| lane.tag)))
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
     }
 
     /// Tells whether the host's limit on receive buffers let the sockets have all that they asked for.
     pub fn has_full_buffers(&self) -> bool {
-        self.0[0].socket.recv_buffer_size().is_ok_and(|size| size >= BUFFER_SIZE)
+        self.lanes()[0].socket.recv_buffer_size().is_ok_and(|size| size >= BUFFER_SIZE)
     }
 
-    /// The socket for one of the port's tags. Each is opened once.
+    fn lane(&self, tag: u32) -> Option<Arc<Lane>> {
+        self.lanes().iter().find(|lane| lane.tag == tag).cloned()
+    }
+
+    /// The socket for one of the port's tags. Each has one owner at a time.
     pub fn open(&self, core: &Core, tag: u32) -> Rc<dyn Datagrams> {
-        let index = self.0.iter().position(|lane| lane.tag == tag).expect("the port was bound with this tag");
+        let lane = self.lane(tag).expect("the port has this tag");
         Rc::new(Endpoint {
-            socket: Watched::for_reading(core, LaneHandle { port: self.clone(), index }),
-            mailbox: self.0[index].strays.receiver(core),
+            mailbox: lane.strays.receiver(core),
+            socket: Watched::for_reading(core, LaneHandle { port: self.clone(), lane }),
             strays: RefCell::default(),
         })
+    }
+}
+
+impl Lane {
+    fn bind(address: SocketAddr, tag: u32, is_first: bool) -> io::Result<Arc<Lane>> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        // The first binds without sharing, and so fails if the port is taken, even by a group like this one.
+        socket.set_reuse_port(!is_first)?;
+        socket.bind(&address.into())?;
+        socket.set_reuse_port(true)?;
+        socket.set_recv_buffer_size(BUFFER_SIZE)?;
+        socket.set_send_buffer_size(BUFFER_SIZE)?;
+        let offload = UdpSocketState::new((&socket).into())?;
+        Ok(Arc::new(Lane { tag, socket, offload, strays: Mailbox::new(STRAYS_MAX)? }))
     }
 }
 
@@ -103,12 +129,12 @@ fn steer(socket: &Socket, tags: &[u32]) -> io::Result<()> {
 
 struct LaneHandle {
     port: Port,
-    index: usize,
+    lane: Arc<Lane>,
 }
 
 impl LaneHandle {
     fn lane(&self) -> &Lane {
-        &self.port.0[self.index]
+        &self.lane
     }
 
     fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
@@ -127,7 +153,7 @@ impl LaneHandle {
             let datagram = start..train.len().min(start + stride);
             let tag = train[datagram.clone()].first_chunk().map(|tag| u32::from_be_bytes(*tag));
             let foreign = tag.filter(|tag| *tag != self.lane().tag);
-            if let Some(owner) = foreign.and_then(|tag| self.port.0.iter().find(|lane| lane.tag == tag)) {
+            if let Some(owner) = foreign.and_then(|tag| self.port.lane(tag)) {
                 let _lost = owner.strays.send(Stray { from, bytes: train[datagram].to_vec() });
                 continue;
             }

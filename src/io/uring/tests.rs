@@ -202,7 +202,7 @@ fn a_mailbox_is_bounded_and_keeps_order_across_threads() {
 fn datagrams_reach_the_owner_of_their_tag_even_from_a_mixed_train() {
     on_core(async |core| {
         let port = Port::bind(any_port(), &[10, 20, 30]).unwrap();
-        let address = port.address().unwrap();
+        let address = port.address();
         assert_eq!(Port::bind(address, &[10, 20]).err().map(|error| error.kind()), Some(ErrorKind::AddrInUse));
         let [first, second, third] = [10, 20, 30].map(|tag| port.open(&core, tag));
         let datagram = |tag: u32, fill: u8| [&tag.to_be_bytes()[..], &[fill; 96]].concat();

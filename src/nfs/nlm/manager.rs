@@ -90,6 +90,10 @@ impl Service for Manager {
         })
     }
 
+    fn rename(&self, box_name: &str) {
+        self.server.rename(box_name);
+    }
+
     fn take_over(&self, box_name: &str) {
         self.server.take_over(box_name);
     }

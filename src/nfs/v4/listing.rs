@@ -78,7 +78,8 @@ impl ReadDir {
             let cookie = Cookie(self.cookie.max(AFTER_DOTS));
             fs::readdir(scope.txn, &scope.caller, directory.id, cookie, |txn, entry| lister.add(txn, entry))?.eof
         } else {
-            let (name, cookie) = (scope.live.box_name.as_bytes(), Cookie(AFTER_DOTS + 1));
+            let box_name = scope.live.box_name.borrow().clone();
+            let (name, cookie) = (box_name.as_bytes(), Cookie(AFTER_DOTS + 1));
             let entry = DirectoryEntry { name, file: FileId::ROOT, kind: Kind::Directory, cookie };
             self.cookie != 0 || lister.add(scope.txn, entry)?.is_continue()
         };

@@ -14,7 +14,7 @@ use crate::io::Signal;
 use crate::replica::Refusal;
 
 pub(in crate::nfs) struct Live {
-    pub(super) box_name: String,
+    pub box_name: RefCell<String>,
     /// Counts the seconds in which the box took changes. No client loses anything to the server's own silence.
     pub(super) clock: Cell<u64>,
     leases: RefCell<BTreeMap<ClientId, Lease>>,
@@ -60,7 +60,7 @@ pub(super) struct Turn {
 impl Live {
     pub fn new(box_name: &str) -> Live {
         let (clock, leases, leased, recalls, errands, is_over) = Default::default();
-        Live { box_name: box_name.into(), clock, leases, leased, recalls, errands, is_over }
+        Live { box_name: RefCell::new(box_name.into()), clock, leases, leased, recalls, errands, is_over }
     }
 
     /// A new epoch has begun.

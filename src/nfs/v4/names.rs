@@ -20,7 +20,7 @@ impl Scope<'_, '_> {
     /// `name` has been checked, or is "..".
     pub(super) fn lookup(&mut self, directory: FileId, name: &[u8]) -> Result<fs::Found, Fault> {
         let file = match (directory, name) {
-            (PSEUDO_ROOT, _) if name == self.live.box_name.as_bytes() => FileId::ROOT,
+            (PSEUDO_ROOT, _) if name == self.live.box_name.borrow().as_bytes() => FileId::ROOT,
             (PSEUDO_ROOT, _) => return Err(Status::NoEnt.into()),
             (FileId::ROOT, b"..") => PSEUDO_ROOT,
             _ => match fs::lookup(self.txn, &self.caller, directory, name) {

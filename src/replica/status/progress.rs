@@ -33,24 +33,24 @@ impl Replica {
         let (copies, name) = (&mut *self.narrator.copies.0.borrow_mut(), || self.roster.name(follower));
         match feed {
             Feed::CopyBegin { .. } => drop(copies.insert(name().into(), Headway::default())),
-            Feed::Pages(images) => copies.get_mut(name()).into_iter().for_each(|headway| headway.note(images)),
-            Feed::CopyEnd { .. } => drop(copies.remove(name())),
+            Feed::Pages(images) => copies.get_mut(&name()).into_iter().for_each(|headway| headway.note(images)),
+            Feed::CopyEnd { .. } => drop(copies.remove(&name())),
             _ => {}
         }
     }
 
     /// `None` unless the member is a copy that is in touch with this one, and behind a primary.
     pub(super) fn resync(&self, election: &Election, seat: Seat) -> Option<Resync> {
-        let (epoch, own, me) = (election.serving()?, election.beacon(), self.roster.me);
+        let (epoch, own, me) = (election.serving()?, election.beacon(), self.roster.me());
         let beacon = |seat| if seat == me { Some(&own) } else { election.peer(seat) };
         let (theirs, primary) = (beacon(seat)?, usize::from(epoch.primary));
         let is_present = theirs.able != 0 && (seat == me || self.is_in_touch(seat));
-        if !is_present || self.roster.members[seat].kind != Kind::Copy || epoch.write_set.has(seat) {
+        if !is_present || self.roster.member(seat).kind != Kind::Copy || epoch.write_set.has(seat) {
             return None;
         }
         if theirs.sound == 0 {
             let copies = self.narrator.copies.0.borrow();
-            let headway = copies.get(self.roster.name(seat)).filter(|_| me == seat || me == primary);
+            let headway = copies.get(&self.roster.name(seat)).filter(|_| me == seat || me == primary);
             let (progress, bytes_copied) = headway.map(|headway| (headway.fraction(), headway.bytes_copied())).unzip();
             return Some(Resync { method: Method::Pages, progress, bytes_copied });
         }

@@ -16,7 +16,7 @@ pub(super) const NOBODY: &str = "";
 
 pub struct Peer {
     pub name: String,
-    /// Where the charter and the flags put it. Both are greeted, and the one that answers comes first.
+    /// Where the flags and the charter put it. Both are greeted, and the second is used if that is where it speaks from.
     pub addresses: [SocketAddr; 2],
 }
 
@@ -31,6 +31,8 @@ pub(super) struct Session {
 
 pub(super) struct Link {
     pub peer: Peer,
+    /// One of the peer's.
+    pub address: SocketAddr,
     pub name_digest: u64,
     pub boot: u64,
     pub key: Key,
@@ -68,7 +70,7 @@ impl Transport {
         let new = Links { name: name.into(), name_digest: checksum(name.as_bytes()), group_keys, ..Links::default() };
         let mut old = self.links.take();
         let links = peers.map(|peer| {
-            let mut peer = peer?;
+            let peer = peer?;
             let is_same = |link: &mut Link| link.peer.name == peer.name && old.name == name;
             let kept = old.seats.iter_mut().find_map(|link| link.take_if(is_same));
             let boot = kept.as_ref().map_or_else(|| self.host.random().max(1), |link| link.boot);
@@ -76,6 +78,7 @@ impl Transport {
             let Some(mut link) = kept else {
                 let (name_digest, invitation) = (checksum(peer.name.as_bytes()), self.host.random().max(1));
                 return Some(Link {
+ address: peer.addresses[0],
                     peer,
                     name_digest,
                     boot,
@@ -89,21 +92,17 @@ impl Transport {
             if let Some(session) = &mut link.session {
                 session.keys = new.derive([&self.box_name, &peer.name, name], session.boot);
             }
-            if link.peer.addresses[0] == peer.addresses[1] {
-                peer.addresses.reverse();
-            }
-            Some(Link { peer, key, ..link })
+            let address = if peer.addresses.contains(&link.address) { link.address } else { peer.addresses[0] };
+            Some(Link { peer, address, key, ..link })
         });
         self.links.replace(Links { seats: links, ..new });
         self.progress.iter().flatten().for_each(Signal::notify);
     }
 
-    /// The different addresses at which a peer may be.
+    /// The different addresses at which a peer may be, the one in use first.
     pub fn addresses(&self, peer: Seat) -> Vec<SocketAddr> {
-        let mut addresses =
-            self.links.borrow().seats[peer].as_ref().map_or(Vec::new(), |link| link.peer.addresses.into());
-        addresses.dedup();
-        addresses
+        let Some(link) = &self.links.borrow().seats[peer] else { return Vec::new() };
+        [link.address].into_iter().chain(link.peer.addresses.into_iter().filter(|other| *other != link.address)).collect()
     }
 
     /// Unreliable. A receiver that is not `heard` may have only one of the keys, so it gets the charter under each.

@@ -136,9 +136,9 @@ impl Transport {
 
     /// Offers the peer a link. Call it now and then for each peer that is not being heard.
     pub fn greet(&self, peer: Seat) {
-        for _ in self.addresses(peer) {
+        for address in self.addresses(peer).into_iter().rev() {
+            self.links.borrow_mut().seats[peer].iter_mut().for_each(|link| link.address = address);
             self.send_hello(peer, 0);
-            self.links.borrow_mut().seats[peer].iter_mut().for_each(|link| link.peer.addresses.reverse());
         }
     }
 
@@ -268,7 +268,7 @@ impl Burst<'_> {
     fn send(&mut self) {
         if !self.output.is_empty() {
             self.transport.counters.borrow_mut().bytes_sent += self.output.len() as u64;
-            self.transport.sockets[self.lane].send(self.link.peer.addresses[0], &self.output, DATAGRAM_SIZE);
+            self.transport.sockets[self.lane].send(self.link.address, &self.output, DATAGRAM_SIZE);
             self.output.clear();
         }
     }

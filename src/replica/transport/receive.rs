@@ -147,9 +147,7 @@ impl Transport {
             self.deliver(peer, link.session.as_mut()?, kind, header.counter, body);
             return Some(peer);
         }
-        if from == link.peer.addresses[1] {
-            link.peer.addresses.reverse();
-        }
+        link.address = link.peer.addresses[usize::from(from == link.peer.addresses[1])];
         drop(links);
         if kind == Kind::Beacon {
             hear(Heard::Beacon(peer, body));

@@ -24,7 +24,7 @@ pub(super) struct Directory(RefCell<BTreeMap<Key, Rc<Outbox>>>);
 
 impl Directory {
     pub(super) fn list(&self, caller: &Caller, outbox: &Rc<Outbox>) -> Listing<'_> {
-        let key = key(caller.entrance.boxes[0], caller.address);
+        let key = key(caller.entrance.hall().boxes[0], caller.address);
         self.0.borrow_mut().insert(key, outbox.clone());
         Listing { directory: self, key, outbox: outbox.clone() }
     }

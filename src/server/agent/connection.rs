@@ -21,7 +21,7 @@ use super::intake::Intake;
 use super::load::{Charge, Class, Load, OVERHEAD_BYTES, Price, SMALL_RECORD_BYTES};
 use super::meter::Stub;
 use super::outbox::Outbox;
-use super::{Agent, Boxes, Caller, Departure, Entrance};
+use super::{Agent, Boxes, Caller, Departure, Hall};
 use crate::io::{Instant, Payload, Stream};
 use crate::nfs::{self, Route, v4};
 use crate::replica::{Call, Reset};
@@ -53,7 +53,6 @@ pub(super) struct Connection<'a, B, S> {
     work: Cell<usize>,
     /// The other core that the latest calls were for, and how many were.
     streak: Cell<Option<(usize, u32)>>,
-    is_read_only: bool,
     /// Whether it has carried NFSv4, and so may be a back channel.
     has_sessions: Cell<bool>,
 }
@@ -61,12 +60,11 @@ pub(super) struct Connection<'a, B, S> {
 impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
     pub(super) fn new(agent: &'a Rc<Agent<B>>, stream: &'a S, caller: Caller) -> Self {
         // All that `--allow` does not cover have one share between them.
-        let address = Some(caller.address.ip()).filter(|address| caller.entrance.front.knows(*address));
+        let address = Some(caller.address.ip()).filter(|address| caller.entrance.hall().front.knows(*address));
         Connection {
             agent,
             stream,
             load: Load::new(&agent.pools, address.unwrap_or(Ipv6Addr::UNSPECIFIED.into())),
-            is_read_only: caller.entrance.front.is_read_only(caller.address),
             has_sessions: Cell::new(false),
             caller,
             outbox: Rc::default(),
@@ -211,8 +209,8 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
     }
 
     fn dispatch(&self, mut record: Bytes, charge: Charge, arrived: Instant) -> io::Result<()> {
-        let Caller { address, entrance } = &self.caller;
-        let destination = match entrance.front.route(*address, &record) {
+        let (address, hall) = (&self.caller.address, self.caller.entrance.hall());
+        let destination = match hall.front.route(*address, &record) {
             Route::Close if self.outbox.callbacks.get() > 0 && rpc::is_reply(&record) => {
                 self.outbox.callbacks.update(|count| count - 1);
                 self.tell_first_box(record, charge);
@@ -225,11 +223,11 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
                 self.outbox.deliver(Ok(reply), charge);
                 return Ok(());
             }
-            Route::ToBoxNamed(position) => Destination::Index(entrance.boxes[position]),
-            Route::ToEveryBox => Destination::Every(entrance.clone()),
-            Route::ToBox(id) => match self.agent.find(entrance, id) {
+            Route::ToBoxNamed(position) => Destination::Index(hall.boxes[position]),
+            Route::ToEveryBox => Destination::Every(hall.clone()),
+            Route::ToBox(id) => match self.agent.find(&hall, id) {
                 Some(index) => Destination::Index(index),
-                None => Destination::Unknown(entrance.clone(), id),
+                None => Destination::Unknown(hall.clone(), id),
             },
         };
         if let Destination::Index(index) = destination {
@@ -240,7 +238,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
         }
         if v4::is_compound(&record) {
             self.has_sessions.set(true);
-            if self.is_read_only {
+            if hall.front.is_read_only(*address) {
                 record = v4::made_read_only(&record);
             }
         }
@@ -259,7 +257,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
 
     /// Passes on a record that gets no answer.
     fn tell_first_box(&self, record: Bytes, charge: Charge) {
-        let (agent, index) = (self.agent.clone(), self.caller.entrance.boxes[0]);
+        let (agent, index) = (self.agent.clone(), self.caller.entrance.hall().boxes[0]);
         let call = Call { caller: self.caller.address, record, age: Duration::ZERO };
         self.agent.host.detach(async move {
             let _nothing = agent.boxes.call(index, call).await;
@@ -291,14 +289,14 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
 
 enum Destination {
     Index(usize),
-    Every(Arc<Entrance>),
-    /// No box of the entrance is known to have this id.
-    Unknown(Arc<Entrance>, u64),
+    Every(Arc<Hall>),
+    /// No box of the hall is known to have this id.
+    Unknown(Arc<Hall>, u64),
 }
 
 impl<B: Boxes> Agent<B> {
-    fn find(&self, entrance: &Entrance, id: u64) -> Option<usize> {
-        entrance.boxes.iter().copied().find(|&index| self.boxes.id(index) == Some(id))
+    fn find(&self, hall: &Hall, id: u64) -> Option<usize> {
+        hall.boxes.iter().copied().find(|&index| self.boxes.id(index) == Some(id))
     }
 
     async fn run(
@@ -310,8 +308,8 @@ impl<B: Boxes> Agent<B> {
     ) -> Result<Payload, Reset> {
         let index = match destination {
             Destination::Index(index) => index,
-            Destination::Every(entrance) => {
-                let (last, others) = entrance.boxes.split_last().expect("an entrance has a box");
+            Destination::Every(hall) => {
+                let (last, others) = hall.boxes.split_last().expect("a hall has a box");
                 for &index in others {
                     let age = call.age + (self.host.now() - arrived);
                     // Boxed, to keep it out of the size of every other call's task.
@@ -319,7 +317,7 @@ impl<B: Boxes> Agent<B> {
                 }
                 *last
             }
-            Destination::Unknown(entrance, id) => match self.await_box(&entrance, id).await? {
+            Destination::Unknown(hall, id) => match self.await_box(&hall, id).await? {
                 Some(index) => index,
                 None => return Ok(nfs::no_such_box(&call.record)),
             },
@@ -333,11 +331,11 @@ impl<B: Boxes> Agent<B> {
     }
 
     /// A handle is not called stale while it could belong to a box whose id this member has yet to learn.
-    async fn await_box(&self, entrance: &Entrance, id: u64) -> Result<Option<usize>, Reset> {
+    async fn await_box(&self, hall: &Hall, id: u64) -> Result<Option<usize>, Reset> {
         for _ in 0..UNKNOWN_BOX_RETRIES {
             // In this order, because another core may learn an id in between.
-            let all_known = entrance.boxes.iter().all(|&index| self.boxes.id(index).is_some());
-            match self.find(entrance, id) {
+            let all_known = hall.boxes.iter().all(|&index| self.boxes.id(index).is_some());
+            match self.find(hall, id) {
                 None if !all_known => self.host.sleep(UNKNOWN_BOX_RETRY).await,
                 found => return Ok(found),
             }

@@ -22,7 +22,7 @@ mod tests;
 use std::cell::Cell;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -54,10 +54,26 @@ pub trait Boxes: 'static {
     }
 }
 
-/// What one listening address serves.
-pub struct Entrance {
+/// What one listening address serves, which can change under its connections.
+pub struct Entrance(RwLock<Arc<Hall>>);
+
+impl Entrance {
+    pub fn new(hall: Hall) -> Arc<Entrance> {
+        Arc::new(Entrance(RwLock::new(hall.into())))
+    }
+
+    pub fn hall(&self) -> Arc<Hall> {
+        self.0.read().expect("nothing panics under this lock").clone()
+    }
+
+    pub fn set(&self, hall: Hall) {
+        *self.0.write().expect("nothing panics under this lock") = hall.into();
+    }
+}
+
+pub struct Hall {
     pub front: Front,
-    /// The index of each box that `front` names, in its order.
+    /// The index of each box that `front` names, in its order. There is one even if it names none.
     pub boxes: Vec<usize>,
 }
 

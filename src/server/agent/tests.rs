@@ -123,7 +123,7 @@ impl Rig {
         let allow =
             Allow::new(["127.0.0.0/25(rw,insecure)", "127.0.0.99(ro)"].map(|rule| rule.parse().unwrap()).into());
         let front = Front::new(vec!["near".into(), "far".into()], allow, 2049);
-        let entrance = Arc::new(Entrance { front, boxes: vec![0, 1] });
+        let entrance = Entrance::new(Hall { front, boxes: vec![0, 1] });
         let (agent, stream, caller) =
             (self.agent.clone(), wire.clone(), Caller { address: ([127, 0, 0, client], 700).into(), entrance });
         self.process.host().detach(async move { stream.departure.set(Some(agent.serve(&*stream, caller).await)) });

@@ -41,13 +41,15 @@ pub(super) fn listen(flags: &Flags, floating: &[Vec<IpNet>]) -> Result<Vec<Liste
     for flag in &flags.listen {
         let wanted = |index: &usize| flag.only_box.as_ref().is_none_or(|name| *name == flags.boxes[*index].name);
         let boxes: Vec<usize> = (0..flags.boxes.len()).filter(wanted).collect();
+        let takes_others = flag.only_box.is_none() || flags.listen.iter().all(|flag| flag.only_box.is_some());
         let name = flag.only_box.as_deref().unwrap_or_default();
         require!(!boxes.is_empty(), "--listen names the box {name}, which no --box does. Check the spelling");
         match listeners.iter_mut().find(|other| other.address == flag.address && flag.address.port() != 0) {
             Some(shared) => {
+                shared.takes_others |= takes_others;
                 shared.boxes = BTreeSet::from_iter(shared.boxes.drain(..).chain(boxes)).into_iter().collect()
             }
-            None => listeners.push(Listen { address: flag.address, boxes }),
+            None => listeners.push(Listen { address: flag.address, boxes, takes_others }),
         }
     }
     for (index, flag) in flags.boxes.iter().enumerate() {
@@ -59,7 +61,11 @@ pub(super) fn listen(flags: &Flags, floating: &[Vec<IpNet>]) -> Result<Vec<Liste
             ports.into_iter().flat_map(|port| floating[index].iter().map(move |net| (port, net.addr())))
         {
             if !listeners.iter().any(|other| other.address.port() == port && covers(other.address.ip(), address)) {
-                listeners.push(Listen { address: SocketAddr::new(address, port), boxes: vec![index] });
+                listeners.push(Listen {
+                    address: SocketAddr::new(address, port),
+                    boxes: vec![index],
+                    takes_others: false,
+                });
             }
         }
     }

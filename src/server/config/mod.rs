@@ -1,24 +1,23 @@
 //! The flags, checked against each other. Nothing is made or bound until all of this has passed.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::flags::{BoxFlag, Flags, PeerFlag};
-use super::floating::Float;
+use super::catalogue::{self, Catalogue};
+use super::flags::Flags;
+use super::shelf::{BoxConfig, Shelf};
 use super::{Error, agent, key};
 use crate::disk::{Format, Kind};
 use crate::nfs::Allow;
-use crate::replica::{self, Commit, Member};
+use crate::replica::{self, Commit, Policy};
 
-const BOXES_MAX: usize = 64;
 const CACHE_DEFAULT_MAX: u64 = 1 << 30;
-const CACHE_PER_BOX_MIN: u64 = 16 << 20;
+pub const CACHE_PER_BOX_MIN: u64 = 16 << 20;
 /// What calls and replies may take beyond `--cache`, on all cores together.
 const CLIENT_MEMORY: usize = 64 << 20;
 const LEASES: std::ops::RangeInclusive<Duration> = Duration::from_millis(50)..=Duration::from_secs(10);
@@ -33,7 +32,10 @@ const LONE_NAME: &str = "local";
 pub struct Config {
     pub name: String,
     pub data: PathBuf,
-    pub boxes: Vec<BoxConfig>,
+    pub boxes: Shelf,
+    pub catalogue: Catalogue,
+    /// For all boxes together.
+    pub cache_size: u64,
     /// For a box that does not exist yet.
     pub format: Format,
     /// Each has at least one box.
@@ -46,6 +48,7 @@ pub struct Config {
     /// Zero for never.
     pub scrub_interval: Duration,
     pub listen: Vec<Listen>,
+    /// For a box whose charter has no list.
     pub allow: Allow,
     pub allows_only_loopback: bool,
     pub portmap: bool,
@@ -53,23 +56,24 @@ pub struct Config {
     pub http: Option<SocketAddr>,
     pub alert_command: Option<String>,
     pub probe_timeout: Duration,
+    pub fence_command: Option<String>,
     /// `None` when alone.
     pub group_address: Option<SocketAddr>,
 }
 
-pub struct BoxConfig {
-    pub path: PathBuf,
-    pub replica: replica::Config,
-    /// Empty on a witness, which is never primary.
-    pub floating: Vec<IpNet>,
-    /// The server fills this in when it starts their guard.
-    pub float: Option<Arc<Float>>,
-}
-
+#[derive(Clone)]
 pub struct Listen {
     pub address: SocketAddr,
-    /// Indexes into [`Config::boxes`].
+    /// The boxes of the flags, which are the first in [`Config::boxes`].
     pub boxes: Vec<usize>,
+    /// Whether it serves the boxes that no flag names.
+    pub takes_others: bool,
+}
+
+impl Listen {
+    pub fn serves(&self, config: &BoxConfig) -> bool {
+        config.flag.map_or(self.takes_others, |flag| self.boxes.contains(&flag))
+    }
 }
 
 macro_rules! require {
@@ -82,20 +86,25 @@ macro_rules! require {
 
 // After the macro, which it uses.
 mod addresses;
+mod boxes;
+mod group;
 #[cfg(test)]
 mod tests;
 
 pub use addresses::covers;
 use addresses::{floating, listen};
+use group::{check_quorum, members, min_copies};
 
 impl Config {
-    pub fn new(flags: Flags) -> Result<Config, Error> {
-        check_boxes(&flags)?;
+    pub fn new(mut flags: Flags) -> Result<Config, Error> {
+        let unreadable = |cause| Error::Catalogue { path: flags.data.join(catalogue::FILE_NAME), cause };
+        let catalogue = Catalogue::load(&flags.data).map_err(unreadable)?;
+        let plans = boxes::plans(&mut flags, &catalogue)?;
+        check_quorum(&flags)?;
         let members = members(&flags)?;
-        let name =
-            flags.name.clone().unwrap_or_else(|| flags.members.first().map_or(LONE_NAME, |only| &only.name).into());
+        let name = flags.name.clone().unwrap_or_else(|| members.first().map_or(LONE_NAME, |only| &only.name).into());
         let this = members.iter().find(|member| member.name == name);
-        let min_copies = min_copies(&flags)?;
+        let (min_copies, in_group) = (min_copies(&flags)?, members.len() > 1 || flags.join);
         require!(LEASES.contains(&flags.lease), "--lease must be between {:?} and {:?}", LEASES.start(), LEASES.end());
         require!(flags.disk_timeout >= DISK_TIMEOUT_MIN, "--disk-timeout must be at least {DISK_TIMEOUT_MIN:?}");
         require!(flags.probe_timeout >= PROBE_TIMEOUT_MIN, "--probe-timeout must be at least {PROBE_TIMEOUT_MIN:?}");
@@ -106,56 +115,60 @@ impl Config {
             "--scrub-interval must be at least {SCRUB_INTERVAL_MIN:?}, or 0 for never"
         );
 
-        if flags.commit == Commit::Memory && members.is_empty() {
+        if flags.commit == Commit::Memory && !in_group {
             tracing::warn!("--commit memory needs a second host's memory, so this lone server commits to disk");
         }
 
         let cores = flags.cores.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
-        let cores = cores.min(flags.boxes.len());
+        let cores = cores.min(plans.len());
         let client_memory = (CLIENT_MEMORY / cores).max(agent::MEMORY_MIN);
-        let cache_size = cache_per_box(&flags, (client_memory * cores).saturating_sub(CLIENT_MEMORY) as u64)?;
+        let cache_size =
+            cache_size(&flags, plans.len() as u64, (client_memory * cores).saturating_sub(CLIENT_MEMORY) as u64)?;
         let mut floating = floating(&flags)?;
         if this.is_some_and(|this| this.kind == Kind::Witness) {
             floating.iter_mut().for_each(Vec::clear);
         }
         let listen = listen(&flags, &floating)?;
 
-        let key = match &flags.key_file {
-            Some(path) => key::read(path).map_err(|cause| Error::Key { path: path.clone(), cause })?,
-            None => {
-                require!(
-                    members.is_empty(),
-                    "a group needs --key-file. Make one with `echo-ctl keygen FILE`, and copy it to every member"
-                );
-                [0; 32]
-            }
-        };
-        let boxes = flags.boxes.iter().zip(floating).map(|(flag, floating)| BoxConfig {
-            floating,
-            float: None,
-            path: path_of(&flags, flag),
-            replica: replica::Config {
-                box_name: flag.name.clone(),
+        let read = |path: &PathBuf| key::read(path).map_err(|cause| Error::Key { path: path.clone(), cause });
+        let key = flags.key_file.as_ref().map(read).transpose()?;
+        require!(
+            key.is_some() || !in_group,
+            "a group needs --key-file. Make one with `echo-ctl keygen FILE`, and copy it to every member"
+        );
+        let format =
+            Format { kind: this.map_or(Kind::Copy, |this| this.kind), size: flags.size, log_size: flags.log_size };
+        let (boxes, allow, share) =
+            (Shelf::default(), Allow::new(flags.allow.clone()), cache_size / plans.len() as u64);
+        for (index, boxes::Plan { name: box_name, wire_name, path, spread, is_created }) in
+            plans.into_iter().enumerate()
+        {
+            let failback = Some(flags.failback).filter(|time| !time.is_zero());
+            let (quorum, join, wire_name) = (flags.quorum, flags.join, Some(wire_name));
+            let replica = replica::Config {
+                box_name,
                 members: members.clone(),
                 name: name.clone(),
-                key: Some(key),
-                policy: Default::default(),
+                key,
                 lease: flags.lease,
                 disk_timeout: flags.disk_timeout,
                 min_copies,
                 commit: flags.commit,
                 witness_size: flags.witness_size,
-                cache_size,
-            },
-        });
+                cache_size: share,
+                policy: Policy { quorum, failback, spread, join, wire_name, ..Policy::default() },
+            };
+            let (flag, floating) =
+                (floating.get(index).map(|_| index), floating.get(index).cloned().unwrap_or_default());
+            boxes.add(BoxConfig { path, format, replica, flag, is_created, floating, float: None }, &allow, true);
+        }
         Ok(Config {
-            boxes: boxes.collect(),
-            format: Format {
-                kind: this.map_or(Kind::Copy, |this| this.kind),
-                size: flags.size,
-                log_size: flags.log_size,
-            },
-            group_address: this.map(|this| this.address),
+            boxes,
+            catalogue,
+            cache_size,
+            format,
+            fence_command: flags.fence_command,
+            group_address: this.filter(|_| in_group).map(|this| this.address),
             name,
             data: flags.data,
             cores,
@@ -165,7 +178,7 @@ impl Config {
             scrub_interval: flags.scrub_interval,
             listen,
             allows_only_loopback: flags.allow.is_empty(),
-            allow: Allow::new(flags.allow),
+            allow,
             portmap: flags.portmap,
             proxy_from: flags.proxy_from,
             http: flags.http,
@@ -174,14 +187,14 @@ impl Config {
         })
     }
 
-    pub fn box_name(&self, index: usize) -> &str {
-        &self.boxes[index].replica.box_name
+    pub fn box_name(&self, index: usize) -> String {
+        self.boxes[index].name()
     }
 
     /// The indexes of all boxes, or of one. The error is a sentence for the operator.
     pub fn boxes_named(&self, only: Option<&str>) -> Result<Vec<usize>, String> {
         let named = |index: &usize| only.is_none_or(|name| name == self.box_name(*index));
-        let indexes: Vec<usize> = (0..self.boxes.len()).filter(named).collect();
+        let indexes: Vec<usize> = self.boxes.serving().map(|(index, _)| index).filter(named).collect();
         match only {
             Some(name) if indexes.is_empty() => Err(format!("there is no box {name}. `echo-ctl status` lists them")),
             _ => Ok(indexes),
@@ -189,11 +202,11 @@ impl Config {
     }
 
     pub fn box_error(&self, index: usize, cause: impl ToString) -> Error {
-        Error::Box { name: self.box_name(index).into(), path: self.boxes[index].path.clone(), cause: cause.to_string() }
+        Error::Box { name: self.box_name(index), path: self.boxes[index].config.path.clone(), cause: cause.to_string() }
     }
 
     pub fn is_floating(&self, address: SocketAddr) -> bool {
-        self.boxes.iter().flat_map(|config| &config.floating).any(|floating| floating.addr() == address.ip())
+        self.boxes.all().flat_map(|(_, slot)| &slot.config.floating).any(|floating| floating.addr() == address.ip())
     }
 
     pub fn core_of(&self, index: usize) -> usize {
@@ -206,95 +219,8 @@ fn first_repeat<T: Ord + Clone>(items: impl IntoIterator<Item = T>) -> Option<T>
     items.into_iter().find(|item| !seen.insert(item.clone()))
 }
 
-fn path_of(flags: &Flags, flag: &BoxFlag) -> PathBuf {
-    flag.path.clone().unwrap_or_else(|| flags.data.join(format!("{}.box", flag.name)))
-}
-
-fn check_boxes(flags: &Flags) -> Result<(), Error> {
-    require!(flags.boxes.len() <= BOXES_MAX, "one server can hold at most {BOXES_MAX} boxes");
-    if let Some(path) = first_repeat(flags.boxes.iter().map(|flag| path_of(flags, flag))) {
-        return Err(Error::Flags(format!(
-            "the box {} is given twice. Give each its own name and file",
-            path.display()
-        )));
-    }
-    let mut owners = BTreeMap::new();
-    for flag in &flags.boxes {
-        for tag in replica::tags(&flag.name) {
-            if let Some(other) = owners.insert(tag, &flag.name) {
-                require!(*other != flag.name, "--box {other} is given twice. Give each box its own name");
-                let name = &flag.name;
-                return Err(Error::Flags(format!(
-                    "the names of the boxes {other} and {name} hash alike, so their datagrams could not be told \
-                     apart. Rename one"
-                )));
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Copies first. Empty for a lone server.
-fn members(flags: &Flags) -> Result<Vec<Member>, Error> {
-    let member = |kind| move |peer: &PeerFlag| Member { name: peer.name.clone(), address: peer.address, kind };
-    let copies = flags.members.iter().map(member(Kind::Copy));
-    let members: Vec<Member> = copies.chain(flags.witnesses.iter().map(member(Kind::Witness))).collect();
-    let names = members.iter().map(|member| &*member.name).collect::<Vec<_>>().join(", ");
-    if let Some(name) = flags.name.as_ref().filter(|_| !members.is_empty()) {
-        let listed = members.iter().any(|member| member.name == *name);
-        require!(listed, "--name {name} is no --member or --witness. Give one of: {names}");
-    }
-    let trouble = match (flags.members.len(), flags.witnesses.len()) {
-        (0 | 1, 0) => return Ok(Vec::new()),
-        (2, 1) | (3, 0) | (3, 2) => None,
-        (0 | 1, _) => Some("a witness stands in for one of several copies, so it needs at least two --member flags"),
-        (2, 0) => {
-            Some("two copies cannot tell a dead peer from a cut cable, so neither could take over. Add a --witness")
-        }
-        _ if members.len().is_multiple_of(2) => {
-            Some("an even number of members survives no more failures than one fewer")
-        }
-        _ => Some("this mix of --member and --witness is not supported"),
-    };
-    if let Some(trouble) = trouble {
-        return Err(Error::Flags(format!(
-            "{trouble}. A group is 2 copies and 1 witness, 3 copies, or 3 copies and 2 witnesses"
-        )));
-    }
-    require!(flags.name.is_some(), "a group needs --name, to say which member this is. Give one of: {names}");
-    if let Some(name) = first_repeat(members.iter().map(|member| &member.name)) {
-        return Err(Error::Flags(format!("two members are named {name}. Give each its own name")));
-    }
-    if let Some(address) = first_repeat(members.iter().map(|member| member.address)) {
-        return Err(Error::Flags(format!("two members have the address {address}. Give each its own host or port")));
-    }
-    for Member { name, address, .. } in &members {
-        let reachable = address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast();
-        require!(
-            reachable,
-            "{address} is no address at which others could reach {name}. Give its own address and a fixed port"
-        );
-        require!(
-            address.is_ipv4() == members[0].address.is_ipv4(),
-            "the members mix IPv4 and IPv6. Give all the same kind of address"
-        );
-    }
-    Ok(members)
-}
-
-fn min_copies(flags: &Flags) -> Result<usize, Error> {
-    let copies = flags.members.len().max(1);
-    let wanted = flags.min_copies.map_or(copies.min(2), NonZeroUsize::get);
-    require!(
-        wanted <= copies,
-        "--min-copies {wanted} needs at least that many --member flags. Lower it, or add copies"
-    );
-    Ok(wanted)
-}
-
 /// `excess` is the memory for clients that so many cores need beyond their allowance. The cache gives it up.
-fn cache_per_box(flags: &Flags, excess: u64) -> Result<u64, Error> {
-    let count = flags.boxes.len() as u64;
+fn cache_size(flags: &Flags, count: u64, excess: u64) -> Result<u64, Error> {
     let least = count * CACHE_PER_BOX_MIN + excess;
     let cache = flags.cache.unwrap_or_else(|| (memory_limit() / 4).min(CACHE_DEFAULT_MAX).max(least));
     require!(
@@ -302,7 +228,7 @@ fn cache_per_box(flags: &Flags, excess: u64) -> Result<u64, Error> {
         "--cache is too small for these boxes and cores. Give at least {}M",
         least.div_ceil(1 << 20)
     );
-    Ok((cache - excess) / count)
+    Ok(cache - excess)
 }
 
 /// The host's memory, or the lowest limit of the control groups that this process is in.

@@ -18,18 +18,18 @@ fn configure(flags: &[&str]) -> Result<Config, Error> {
 #[test]
 fn no_flags_serve_one_box_on_loopback() {
     let config = configure(&[]).unwrap();
-    assert_eq!((config.box_name(0), config.boxes[0].path.to_str()), ("echo", Some("./echo-data/echo.box")));
+    assert_eq!((&*config.box_name(0), config.boxes[0].config.path.to_str()), ("echo", Some("./echo-data/echo.box")));
     assert_eq!(config.listen[0].address.to_string(), "127.0.0.1:2049");
-    assert_eq!((config.cores, config.group_address, config.boxes[0].replica.min_copies), (1, None, 1));
+    assert_eq!((config.cores, config.group_address, config.boxes[0].config.replica.min_copies), (1, None, 1));
 }
 
 #[test]
 fn the_four_shapes_of_group_are_taken() {
     let shapes: [&[&str]; 4] = [&[A], &[W, A, B, "--name w"], &[A, B, C, "--name b"], &[A, B, C, W, X, "--name a"]];
     let configs = shapes.map(|flags| configure(flags).unwrap());
-    assert_eq!(configs.each_ref().map(|config| config.boxes[0].replica.members.len()), [0, 3, 3, 5]);
+    assert_eq!(configs.each_ref().map(|config| config.boxes[0].config.replica.members.len()), [1, 3, 3, 5]);
     assert_eq!(configs.each_ref().map(|config| &*config.name), ["a", "w", "b", "a"]);
-    assert_eq!((configs[1].format.kind, &*configs[1].boxes[0].replica.members[0].name), (Kind::Witness, "a"));
+    assert_eq!((configs[1].format.kind, &*configs[1].boxes[0].config.replica.members[0].name), (Kind::Witness, "a"));
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn a_floating_address_is_listened_on_unless_a_wildcard_covers_it_or_this_is_a_wi
 #[test]
 fn many_cores_take_their_extra_client_memory_from_the_cache() {
     let config = configure(&["--box a,b,c,d --cores 8 --cache 1G"]).unwrap();
-    let cache: u64 = config.boxes.iter().map(|config| config.replica.cache_size).sum();
+    let cache: u64 = config.boxes.all().map(|(_, slot)| slot.config.replica.cache_size).sum();
     assert_eq!(config.cores, 4);
     assert_eq!(cache + 4 * config.client_memory as u64, (1 << 30) + CLIENT_MEMORY as u64);
 }

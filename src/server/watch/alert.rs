@@ -1,22 +1,16 @@
 //! `--alert-command`: one at a time and in order, on a thread of its own.
-//!
-//! The facts reach the command only through its environment, so nothing in them is read as shell code.
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
-use rustix::process::{Pid, Signal, kill_process_group};
-
-use super::{Sight, State, systemd};
+use super::{Sight, State};
+use crate::server::shell;
 
 /// When it is full the oldest makes way, so the last word on each box is what a slow command gets to hear.
 const QUEUE_MAX: usize = 256;
 const RUN_TIME_MAX: Duration = Duration::from_secs(30);
-pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The variables, without their prefix.
 pub(super) struct Alert(Vec<(&'static str, String)>);
@@ -96,7 +90,7 @@ impl Alerts {
         let alert = queue.waiting.pop_front().expect("waited for");
         queue.is_running = true;
         drop(queue);
-        let outcome = run(command, &alert, time_max);
+        let outcome = shell::run(command, "ECHO_ALERT_", &alert.0, time_max);
         // The command itself stays out of the log, which the status page shows: it may hold a token.
         if let Err(error) = &outcome {
             tracing::warn!("--alert-command failed, and is not tried again for this change: {error}");
@@ -105,24 +99,6 @@ impl Alerts {
         queue.is_running = false;
         *(if outcome.is_ok() { &mut queue.outcomes.succeeded } else { &mut queue.outcomes.failed }) += 1;
     }
-}
-
-fn run(command: &str, Alert(facts): &Alert, time_max: Duration) -> io::Result<()> {
-    let mut shell = Command::new("/bin/sh");
-    shell.arg("-c").arg(command).stdin(Stdio::null()).stdout(io::stderr()).process_group(0);
-    shell.envs(facts.iter().map(|(name, value)| (format!("ECHO_ALERT_{name}"), value.replace('\0', ""))));
-    let (mut child, began) = (systemd::hide_from(&mut shell).spawn()?, Instant::now());
-    while began.elapsed() < time_max {
-        match child.try_wait()? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => return Err(io::Error::other(status.to_string())),
-            None => std::thread::sleep(POLL_INTERVAL),
-        }
-    }
-    // The shell has not been waited for, so its id still names its group.
-    kill_process_group(Pid::from_child(&child), Signal::KILL)?;
-    child.wait()?;
-    Err(io::Error::other(format!("it was killed after {time_max:?}")))
 }
 
 #[cfg(test)]
@@ -135,7 +111,7 @@ mod tests {
         (0..QUEUE_MAX + 2).for_each(|number| alerts.raise(Alert(vec![("BOX", format!("$(exit) {number}"))])));
         let append = format!("echo \"$ECHO_ALERT_BOX\" >>{}", file.path().display());
         alerts.run_next(&append, RUN_TIME_MAX);
-        alerts.run_next("sleep 600; true", POLL_INTERVAL);
+        alerts.run_next("sleep 600; true", shell::POLL_INTERVAL);
         alerts.run_next("exit 3", RUN_TIME_MAX);
         alerts.run_next(&append, RUN_TIME_MAX);
         assert_eq!(std::fs::read_to_string(&file).unwrap(), "$(exit) 2\n$(exit) 5\n");

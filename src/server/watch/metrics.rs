@@ -108,9 +108,10 @@ pub(super) fn role_name(role: Role) -> String {
 impl Monitor {
     /// The error is a sentence for whoever asked.
     pub(in crate::server) async fn metrics(&self) -> Result<String, String> {
+        let sights = self.survey().await?;
         let scrape = Scrape {
-            sights: self.survey().await?,
-            name: self.cores.config.name.clone(),
+            name: self.member_name(&sights),
+            sights,
             started: self.watch.started.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
             connections: self.seats.taken(),
             alerts: self.watch.alerts.as_ref().map(Alerts::outcomes).unwrap_or_default(),

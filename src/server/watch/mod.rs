@@ -149,17 +149,23 @@ impl Monitor {
         }
         let answers = self.cores.on_each_box(&self.promises, async |replica| replica.status());
         let (deadline, mut sights) = (self.host.now() + ANSWER_TIME_MAX, Vec::new());
-        for (index, answer) in answers.into_iter().enumerate() {
+        for (index, answer) in answers {
             let status = self.host.timeout(deadline - self.host.now(), answer).await.flatten();
-            sights.push(self.sight(index, status));
+            sights.extend(self.cores.config.boxes[index].is_serving().then(|| self.sight(index, status)));
         }
         self.watch.boxes.borrow_mut().retain(|name, _| sights.iter().any(|sight| sight.name == *name));
         Ok(sights)
     }
 
+    /// A lone server that was given no name gets one when it becomes a group.
+    pub(super) fn member_name(&self, sights: &[Sight]) -> String {
+        let status = sights.iter().find_map(|sight| sight.replica.as_ref());
+        status.map_or(&self.cores.config.name, |status| &status.settings.member).clone()
+    }
+
     fn sight(&self, index: usize, mut replica: Option<replica::Status>) -> Sight {
-        let (config, now, totals) = (&self.cores.config, self.host.now(), self.cores.meter(index).read());
-        let name = replica.as_ref().map_or(config.box_name(index), |status| &status.name).to_owned();
+        let (config, now, totals) = (&self.cores.config, self.host.now(), self.cores.config.boxes[index].meter.read());
+        let name = config.box_name(index);
         let mut boxes = self.watch.boxes.borrow_mut();
         let watched = boxes.entry(name.clone()).or_insert_with(|| Watched::new(now));
         let calls = watched.calls(&totals, now);
@@ -199,7 +205,7 @@ impl Monitor {
             _ => tracing::warn!("{}", sight.describe()),
         }
         if let Some(alerts) = &self.watch.alerts {
-            alerts.raise(Alert::new(&self.cores.config.name, sight, previous));
+            alerts.raise(Alert::new(&self.member_name(std::slice::from_ref(sight)), sight, previous));
         }
     }
 
@@ -218,7 +224,7 @@ impl Monitor {
     pub(super) async fn finish_alerts(&self) {
         let finished = async {
             while self.watch.alerts.as_ref().is_some_and(Alerts::is_busy) {
-                self.host.sleep(alert::POLL_INTERVAL).await;
+                self.host.sleep(super::shell::POLL_INTERVAL).await;
             }
         };
         self.host.timeout(LAST_ALERTS_TIME_MAX, finished).await;
