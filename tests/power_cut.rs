@@ -202,9 +202,9 @@ fn while_pages_pass_between_logged_and_unlogged_writes() {
 #[test]
 fn while_the_box_grows_and_its_log_is_resized() {
     use Reshape::{Log, Pages};
-    let sizes = Sizes { size: 8 << 20, log_size: 384 << 10, cache_size: 512 << 10 };
+    let sizes = Sizes { size: 8 << 20, log_size: 256 << 10, cache_size: 512 << 10 };
     let shape = Shape { operations: 200, length_max: 100 << 10, burst_interval: 1000 };
-    let reshapes = &[Pages(1800), Log(150), Pages(1820), Pages(2400), Log(110), Log(80), Pages(2500)];
+    let reshapes = &[Pages(1800), Log(100), Pages(1820), Pages(2400), Log(76), Log(60), Pages(2500)];
     let Uncut { counters, .. } = cut_at_every_write(4, sizes, workload::generate(4, shape).into(), reshapes);
     assert!(counters.bytes_logged > 2 * sizes.log_size, "the log was to wrap: {counters:?}");
 }

@@ -145,12 +145,23 @@ impl Store {
 impl Txn<'_> {
     /// `None` if the page is free.
     fn image(&mut self, page: PageNo) -> Result<Option<(PageNo, Page)>, Abort> {
-        let node = Node::of(page);
-        if node.level == 0 && node.entry_in(&*self.map_page(Node::covering(LEAF_LEVEL, page.0))?).stamp == 0 {
+        if let Some(leaf) = leaf_of(page)
+            && is_free(page, &self.map_page(Node::of(leaf))?)
+        {
             return Ok(None);
         }
         Ok(Some((page, self.read(page)?)))
     }
+}
+
+/// The page of the map that says whether a data page is in use. `None` for any other page.
+pub fn leaf_of(page: PageNo) -> Option<PageNo> {
+    Node::at(page, map::PAGES_MAX).filter(|node| node.level == 0)?.parent().map(Node::page)
+}
+
+/// By the contents of its [`leaf_of`].
+pub fn is_free(page: PageNo, leaf: &Page) -> bool {
+    Node::of(page).entry_in(leaf).stamp == 0
 }
 
 /// The first block of a file that holds the box at `position` in its homes, which start at the block given. It lets
@@ -160,4 +171,34 @@ pub fn superblock_at(position: Position) -> (Page, u64) {
     block.pages = position.pages;
     block.restart_log_at(position, 1);
     (block.encode(), block.home_start)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::FIRST_PAGE;
+    use crate::disk::testing::Sizes;
+    use crate::fs::testing::simulate;
+
+    #[test]
+    fn a_brake_holds_changes_back_only_while_its_reader_keeps_asking() {
+        simulate(1, Sizes::default(), async |_, store| {
+            let add_pages = async || {
+                let began = store.host().now();
+                for _ in 0..3 {
+                    store.transact(|txn| (0..450).try_for_each(|_| txn.allocate(FIRST_PAGE).map(drop))).await.unwrap();
+                }
+                store.host().now() - began
+            };
+            assert!(add_pages().await < BRAKE_TIME / 2);
+            store.back_up(Request::Changed { since: 0, from: 0, brake: Some(2) }).await.unwrap();
+            assert!((BRAKE_TIME / 2..BRAKE_TIME * 2).contains(&add_pages().await));
+
+            let (too_many, images) = store.back_up(Request::Last { since: 0 }).await.unwrap();
+            assert!(too_many.end.is_none() && images.is_empty());
+            let (last, _) = store.back_up(Request::Last { since: too_many.committed }).await.unwrap();
+            assert_eq!(last.end.map(|(position, _)| position), Some(store.log().head()));
+            assert!(add_pages().await < BRAKE_TIME / 2);
+        });
+    }
 }

@@ -33,7 +33,7 @@ pub enum Resize {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Resized {
     pub copies: Vec<CopySize>,
-    /// Copies that could not take part. They grow when they are back, but keep the logs that they have.
+    /// Copies that are away or catching up. They grow by themselves, but keep the logs that they have.
     pub away: Vec<String>,
 }
 
@@ -131,19 +131,29 @@ impl Replica {
             }
         }
 
-        let missed = self.election.borrow().rules().copies.minus(copies);
-        let name = |seat| self.roster.name(seat).to_owned();
-        let mut resized = Resized { copies: Vec::new(), away: missed.seats().map(name).collect() };
-        for copy in copies.seats() {
-            match self.ask_step(copy, Step::Look).await {
-                Ok(Survey { layout, .. }) => {
-                    let (size, log_size) = (layout.blocks * BLOCK, layout.log_blocks * BLOCK);
-                    resized.copies.push(CopySize { name: name(copy), size, log_size });
+        Ok(self.conclude(copies, change).await)
+    }
+
+    /// Sees what each copy has become, and has it give back any room that an earlier command left reserved.
+    async fn conclude(&self, copies: Set, change: Reshape) -> Resized {
+        let mut resized = Resized { copies: Vec::new(), away: Vec::new() };
+        let has_changed = |layout: &Layout| match change {
+            Reshape::Pages(pages) => layout.pages >= pages,
+            Reshape::Log(blocks) => layout.log_blocks == blocks,
+        };
+        let all = self.election.borrow().rules().copies;
+        for copy in all.seats() {
+            let name = self.roster.name(copy).to_owned();
+            let survey = if copies.has(copy) { self.ask_step(copy, Step::Look).await.ok() } else { None };
+            match survey.map(|survey| survey.layout).filter(has_changed) {
+                Some(Layout { blocks, log_blocks, .. }) => {
+                    let _ = self.ask_step(copy, Step::Release).await;
+                    resized.copies.push(CopySize { name, size: blocks * BLOCK, log_size: log_blocks * BLOCK });
                 }
-                Err(_) => resized.away.push(name(copy)),
+                None => resized.away.push(name),
             }
         }
-        Ok(resized)
+        resized
     }
 
     /// In turns, so that a copy without the space is found out at once.

@@ -151,6 +151,30 @@ fn a_backup_under_load_is_one_moment_and_about_the_size_of_the_data() {
 }
 
 #[test]
+fn a_backup_ends_at_no_more_than_twice_the_data_however_fast_that_is_rewritten() {
+    let (server, stop) = (Server::serving(""), AtomicBool::new(false));
+    let (mut connection, contents) = (server.connect(), pattern(1, 32 * MIB));
+    let root = connection.mount("/echo");
+    let file = connection.write_file(root, "hot", &contents);
+    let made = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !stop.load(Ordering::Relaxed) {
+                let pieces = (0..).step_by(MIB).zip(contents.chunks(MIB));
+                let writes =
+                    connection.pipeline(pieces.map(|(offset, piece)| Write::stable(file, offset, piece.to_vec())));
+                assert!(writes.iter().all(Result::is_ok));
+            }
+        });
+        let made = on(&server, "backup saved --json").output().unwrap();
+        stop.store(true, Ordering::Relaxed);
+        made
+    });
+    assert!(made.status.success(), "{made:?}");
+    let backup = server.directory.path().join("saved");
+    assert!(check(&backup)["files"] == 1 && backup.metadata().unwrap().len() < (2 * 33 * MIB) as u64, "{made:?}");
+}
+
+#[test]
 fn a_stuck_reader_holds_nothing_up_and_its_backup_outlasts_growth_and_a_failover() {
     let mut group = Group::healthy(2, 1, "--size 32M");
     let mut connection = group.members[2].connect();

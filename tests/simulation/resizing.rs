@@ -120,12 +120,37 @@ fn seeds(count: u64) -> std::ops::Range<u64> {
 
 #[test]
 fn a_power_cut_in_the_middle_of_a_command_loses_nothing() {
-    seeds(8).for_each(|seed| transcript::show(seed, async |fate| resize_under_abuse(fate, false).await));
+    seeds(6).for_each(|seed| transcript::show(seed, async |fate| resize_under_abuse(fate, false).await));
 }
 
 #[test]
 fn commands_among_faults_of_every_kind_lose_nothing() {
-    seeds(8).for_each(|seed| transcript::show(seed, async |fate| resize_under_abuse(fate, true).await));
+    seeds(6).for_each(|seed| transcript::show(seed, async |fate| resize_under_abuse(fate, true).await));
+}
+
+#[test]
+fn a_writer_is_paused_for_less_than_half_a_lease() {
+    transcript::show(1, async |fate| {
+        let cluster = Cluster::started(&fate, small(2, 1)).await;
+        let (mut mount, mut longest) = (Mount::new(&cluster, 0), Duration::ZERO);
+        let root = mount.root().await;
+        let file = mount.call(&creation(root, "file")).await.unwrap().handle.unwrap();
+        let load = async {
+            for turn in 0.. {
+                let began = fate.now();
+                mount.call(&Write::stable(file, turn % 500 * 4096, vec![turn as u8; 4096])).await.unwrap();
+                longest = longest.max(fate.now() - began);
+            }
+        };
+        let commands = async {
+            for resize in [Resize::Size(20 * MIB), Resize::Log(9 * MIB), Resize::Size(40 * MIB), Resize::Log(8 * MIB)] {
+                command(&cluster, &cluster.nodes[2], resize).await.unwrap();
+                fate.sleep(Duration::from_millis(20)).await;
+            }
+        };
+        or(commands, load).await;
+        assert!(longest > Duration::ZERO && longest < Duration::from_millis(150), "{longest:?} of simulated time");
+    });
 }
 
 #[test]

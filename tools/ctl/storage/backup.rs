@@ -12,9 +12,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 
-use echo::disk::backup::{LAST_ROUND_PAGES, Piece, Request};
+use echo::disk::backup::{LAST_ROUND_PAGES, Piece, Request, is_free, leaf_of};
 use echo::disk::{PageNo, Store};
-use echo::io::uring;
+use echo::io::{Page, uring};
 use echo::server::admin::{self, Command};
 use echo::server::storage::sync_parent;
 use indicatif::{HumanBytes, ProgressBar};
@@ -40,7 +40,9 @@ pub fn run(data: &Path, path: &Path, target: Target) -> Outcome {
     bar.finish_and_clear();
 
     let (file, batch, time) = (path.to_string_lossy(), end.position.sequence, end.time());
-    let report = serde_json::json!({ "box": name, "file": file, "bytes": bytes, "last_batch": batch, "time": time });
+    let report = serde_json::json!({
+        "box": name, "file": file, "bytes": bytes, "last_batch": batch, "time": time, "slowed_clients": source.braked,
+    });
     let line = format!("backed up box {name} as of {time} (batch {batch}): {}", HumanBytes(bytes));
     match (to_stdout, target.json) {
         (true, true) => eprintln!("{report:#}"),
@@ -96,6 +98,7 @@ fn to_file(source: &mut Source, path: &Path, bar: &ProgressBar) -> Outcome<(End,
 fn nameless_file(directory: &Path) -> io::Result<(File, Option<tempfile::TempPath>)> {
     match rustix::fs::open(directory, OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR) {
         Ok(file) => Ok((file.into(), None)),
+        Err(error) if error != rustix::io::Errno::OPNOTSUPP => Err(error.into()),
         Err(_) => {
             let (file, path) = tempfile::NamedTempFile::with_prefix_in(".unfinished-backup-", directory)?.into_parts();
             Ok((file, Some(path)))
@@ -131,10 +134,11 @@ fn take(source: &mut Source, output: impl Write, spool_directory: &Path, bar: &P
     let end = catch_up(source, until, &mut spool, bar)?;
     writer.pages = end.position.pages;
     stage(bar, "writing the changes", spool.length);
-    let mut record = Record::new_zeroed();
     for offset in (0..spool.length).step_by(RECORD_SIZE) {
-        spool.file.read_exact_at(record.as_mut_bytes(), offset).map_err(|error| spool.failed(error))?;
-        writer.add(&record).map_err(unwritten)?;
+        let record = spool.read(offset)?;
+        if !spool.was_freed(record.page())? {
+            writer.add(&record).map_err(unwritten)?;
+        }
         bar.inc(RECORD_SIZE as u64);
     }
     Ok((end, writer.finish(end).map_err(unwritten)?))
@@ -169,6 +173,7 @@ struct Source<'a> {
     data: &'a Path,
     name: &'a str,
     last: Piece,
+    braked: bool,
 }
 
 impl<'a> Source<'a> {
@@ -178,7 +183,7 @@ impl<'a> Source<'a> {
     }
 
     fn begin(data: &'a Path, name: &'a str) -> Outcome<Source<'a>> {
-        Ok(Source { data, name, last: Source::ask(data, name, Request::Begin)?.0 })
+        Ok(Source { data, name, last: Source::ask(data, name, Request::Begin)?.0, braked: false })
     }
 
     /// Gives how many pages came.
@@ -188,6 +193,7 @@ impl<'a> Source<'a> {
             return Err(format!("box {} was replaced or set back during the backup. Run this again", self.name).into());
         }
         self.last = piece;
+        self.braked |= matches!(request, Request::Changed { brake: Some(_), .. });
         let records = <[Record]>::ref_from_bytes(&bytes).or(Err("the server's answer is malformed"))?;
         records.iter().try_for_each(take).map(|()| records.len())
     }
@@ -228,6 +234,18 @@ impl<'a> Spool<'a> {
         }
         self.length = self.length.max(offset + RECORD_SIZE as u64);
         Ok(self.file.write_all_at(record.as_bytes(), offset).map_err(|error| self.failed(error))?)
+    }
+
+    fn read(&self, offset: u64) -> Outcome<Record> {
+        let mut record = Record::new_zeroed();
+        self.file.read_exact_at(record.as_mut_bytes(), offset).map_err(|error| self.failed(error))?;
+        Ok(record)
+    }
+
+    /// Whether the newest map is known to have no use for the page. Large writes leave many such.
+    fn was_freed(&self, page: PageNo) -> Outcome<bool> {
+        let Some(offset) = leaf_of(page).and_then(|leaf| self.offsets.get(&leaf)) else { return Ok(false) };
+        Ok(is_free(page, &Page::from_slice(&self.read(*offset)?.contents)))
     }
 
     fn failed(&self, error: io::Error) -> String {

@@ -25,7 +25,7 @@ pub fn run(data: &Path, to: Resize, target: Target) -> Outcome {
         format!("box {name} on member {member}: {}, with a log of {}\n", HumanBytes(*size), HumanBytes(*log_size))
     });
     let absent = away.iter().map(|member| match to {
-        Resize::Size(_) => format!("member {member} is away. It grows when it is back, and needs the space then\n"),
+        Resize::Size(_) => format!("member {member} is away or catching up. It grows when it meets the new size\n"),
         Resize::Log(_) => format!("member {member} is away or catching up. Run this again when it is current\n"),
     });
     print(&present.chain(absent).collect::<String>())
