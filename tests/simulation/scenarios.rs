@@ -371,6 +371,8 @@ fn an_interrupted_copy_resumes_and_names_what_the_primary_could_not_read() {
         assert_eq!(b.status().unwrap().damaged_pages, dead.len());
         a.disk().faults(|faults| faults.unreadable.clear());
         cluster.wait_until("repairs", || b.status().unwrap().damaged_pages == 0).await;
+        // A repair is only in memory until the cleaner has run.
+        b.replica().unwrap().store().unwrap().checkpoint().await;
         scene.end().await;
     });
 }
