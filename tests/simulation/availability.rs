@@ -29,11 +29,14 @@ const FAILOVER_MAX: Duration = Duration::from_millis(1200);
 const TOLERANCE: f64 = 4.0;
 
 fn cases() -> Vec<(Scheme, Shape)> {
+    let available = |copies| crate::available::shape(copies, crate::cluster::Fencing::Assumed);
     vec![
         (Scheme::Voting, Shape { copies: 3, witnesses: 0, ..Shape::default() }),
         (Scheme::VotingWithPromotedWitnesses, Shape::default()),
         (Scheme::VotingWithPromotedWitnesses, Shape { min_copies: 1, ..Shape::default() }),
         (Scheme::VotingWithWitnesses, Shape { min_copies: 1, witness_size: Some(0), ..Shape::default() }),
+        (Scheme::AvailableCopy, available(2)),
+        (Scheme::AvailableCopy, available(3)),
     ]
 }
 

@@ -14,7 +14,7 @@ use crate::transcript;
 /// Several times what a takeover needs.
 const AMPLE: Duration = Duration::from_millis(1500);
 
-fn shape(copies: usize, fencing: Fencing) -> Shape {
+pub fn shape(copies: usize, fencing: Fencing) -> Shape {
     Shape { copies, witnesses: 0, min_copies: 1, quorum: Quorum::AvailableCopy, fencing, ..Shape::default() }
 }
 

@@ -140,7 +140,8 @@ async fn renew(host: Host, device: Rc<dyn Device>, name: &str) -> Outcome {
         box_name: name.into(),
         members: Vec::new(),
         name: String::new(),
-        key: [0; 32],
+        key: None,
+        policy: Default::default(),
         lease: Duration::from_millis(300),
         disk_timeout: Duration::from_secs(600),
         min_copies: 1,
@@ -178,6 +179,8 @@ impl Service for Renewal {
     fn is_change(&self, _: &Bytes) -> bool {
         false
     }
+
+    fn rename(&self, _: &str) {}
 
     fn take_over(&self, _: &str) {}
 
