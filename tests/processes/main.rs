@@ -1,15 +1,18 @@
 //! Echo's binaries, run as their users run them.
 
 mod bench;
+mod boxes;
 mod clients;
 mod ctl;
 #[path = "../support/fixture.rs"]
 mod fixture;
 mod groups;
+mod load;
 mod locks;
 mod lone;
 mod memory;
 mod monitoring;
+mod operating;
 mod plan;
 mod scrub;
 mod start_up;

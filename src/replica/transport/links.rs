@@ -78,7 +78,7 @@ impl Transport {
             let Some(mut link) = kept else {
                 let (name_digest, invitation) = (checksum(peer.name.as_bytes()), self.host.random().max(1));
                 return Some(Link {
- address: peer.addresses[0],
+                    address: peer.addresses[0],
                     peer,
                     name_digest,
                     boot,
@@ -102,7 +102,10 @@ impl Transport {
     /// The different addresses at which a peer may be, the one in use first.
     pub fn addresses(&self, peer: Seat) -> Vec<SocketAddr> {
         let Some(link) = &self.links.borrow().seats[peer] else { return Vec::new() };
-        [link.address].into_iter().chain(link.peer.addresses.into_iter().filter(|other| *other != link.address)).collect()
+        [link.address]
+            .into_iter()
+            .chain(link.peer.addresses.into_iter().filter(|other| *other != link.address))
+            .collect()
     }
 
     /// Unreliable. A receiver that is not `heard` may have only one of the keys, so it gets the charter under each.

@@ -113,7 +113,7 @@ fn replayed_and_altered_datagrams_are_counted_and_dropped_across_restarts() {
             }
             fate.sleep(Duration::from_secs(1)).await;
             let (before, generation) = (b.transport.counters(), b.transport.generation(0));
-            assert_eq!(generation, a.transport.boot);
+            assert_eq!(generation, a.transport.links.borrow().seats[1].as_ref().unwrap().boot);
             for (from, to, bytes) in &tape {
                 let mut altered = bytes.clone();
                 altered[fate.roll(|random| random.usize(..bytes.len()))] ^= 0x10;

@@ -85,7 +85,7 @@ impl Monitor {
                     tracing::error!("{reason}");
                     failed_at = self.host.now();
                 }
-                registrar.applied.replace((digest, outcome));
+                *registrar.applied.borrow_mut() = (digest, outcome);
             }
             self.update_signposts();
             self.gossip(&core, &contacts).await;

@@ -1,0 +1,117 @@
+//! Creating, renaming and deleting boxes.
+
+use echo::nfs::client::*;
+
+use crate::load::*;
+use crate::operating::{newcomer, wait_healthy};
+use crate::support::*;
+
+fn names(server: &Server) -> Vec<String> {
+    let boxes = server.status()["boxes"].as_array().cloned().unwrap_or_default();
+    let mut names: Vec<_> = boxes.iter().map(|status| status["name"].as_str().unwrap().to_owned()).collect();
+    names.sort();
+    names
+}
+
+fn wait_for_boxes(members: &[Server], expected: &[&str]) {
+    let is_healthy = |server: &Server| {
+        server.status()["boxes"].as_array().is_some_and(|boxes| boxes.iter().all(|one| one["healthy"] == true))
+    };
+    wait_until("the boxes", || members.iter().all(|member| names(member) == expected && is_healthy(member)));
+}
+
+fn holds_deleted_file(server: &Server) -> bool {
+    let descriptors = std::fs::read_dir(format!("/proc/{}/fd", server.process_id())).unwrap();
+    descriptors
+        .filter_map(|entry| entry.ok()?.path().read_link().ok())
+        .any(|path| path.to_string_lossy().ends_with(".box (deleted)"))
+}
+
+#[test]
+fn a_group_creates_renames_and_deletes_a_box_beside_a_load() {
+    let mut group = Group::healthy(2, 1, "");
+    let (load, mut connection) = (Load::start(group.members[0].nfs()), group.members[1].connect());
+    succeeds(&mut on(&group.members[2], "box create logs --size 32M"));
+    wait_for_boxes(&group.members, &["echo", "logs"]);
+    let mut files = Files::new(connection.mount("/logs"));
+    files.add(&mut connection, 8);
+    assert_eq!(group.members[1].data.join("logs.box").metadata().unwrap().len(), 32 << 20);
+    fails(&mut on(&group.members[0], "box create logs"), "already");
+    fails(&mut on(&group.members[2], "box create huge --size 200T"), "was not created");
+
+    fails(&mut on(&group.members[0], "box rename logs echo"), "already");
+    succeeds(&mut on(&group.members[0], "box rename logs journal"));
+    assert_eq!(connection.mount("/journal"), files.directory);
+    assert_eq!(connection.call(&Mnt { path: "/logs".into() }).unwrap_err().status, Status::NoEnt);
+    files.verify(&mut connection);
+    load.goes_on();
+
+    fails(&mut on(&group.members[1], "box delete journal"), "erases every copy");
+    succeeds(&mut on(&group.members[1], "box delete journal --force"));
+    assert_eq!(connection.call(&GetAttr { file: files.directory }).unwrap_err().status, Status::Stale);
+    assert!(group.members.iter().all(|member| names(member) == ["echo"] && !member.data.join("logs.box").exists()));
+    wait_until("the space to be free", || !group.members.iter().any(holds_deleted_file));
+    fails(&mut on(&group.members[1], "box delete echo --force"), "the only box");
+    load.goes_on();
+    load.end();
+    group.members.iter_mut().for_each(Server::kill);
+    group.members.iter_mut().for_each(Server::start);
+    wait_for_boxes(&group.members, &["echo"]);
+}
+
+#[test]
+fn members_that_were_away_or_have_new_disks_follow_whatever_their_flags_say() {
+    let mut group = Group::healthy(2, 1, "--box=echo,old");
+    let c = newcomer("member", "c", &group.members[0].directory.path().join("key"), "--box=echo,old");
+    succeeds(&mut on(&group.members[0], &format!("replace b c={}", c.udp())));
+    group.members[1] = c;
+    succeeds(&mut on(&group.members[2], "box create new --size 32M"));
+    let mut connection = group.members[0].connect();
+    let mut files = Files::new(connection.mount("/new"));
+    files.add(&mut connection, 4);
+
+    group.members[1].kill();
+    wait_until("c to be missed", || group.members[0].box_status()["healthy"] == false);
+    fails(&mut on(&group.members[0], "box rename echo home"), "member c is out of touch");
+    assert!(succeeds(&mut on(&group.members[0], "box rename echo home --force")).contains("c has yet to follow"));
+    succeeds(&mut on(&group.members[0], "box delete old --force"));
+    group.members[0].kill();
+    [0, 1].into_iter().for_each(|index| group.members[index].start());
+    wait_for_boxes(&group.members, &["home", "new"]);
+
+    for flags in ["--box=echo,old", "--box=home"] {
+        let member = &mut group.members[1];
+        member.kill();
+        std::fs::remove_dir_all(&member.data).unwrap();
+        member.flags.retain(|flag| !flag.starts_with("--box"));
+        member.flags.push(flags.into());
+        member.start();
+        wait_for_boxes(&group.members, &["home", "new"]);
+    }
+    group.members[1].stop();
+    group.members[1].start();
+    wait_for_boxes(&group.members, &["home", "new"]);
+    wait_healthy(&Vec::from_iter(&group.members));
+    group.members[0].kill();
+    files.verify(&mut group.members[1].connect());
+}
+
+#[test]
+fn a_lone_server_never_takes_over_or_removes_a_file_that_is_not_the_box_s() {
+    let mut server = Server::serving("");
+    std::fs::write(server.data.join("other.box"), "mine").unwrap();
+    succeeds(&mut on(&server, "box create other --size 32M"));
+    succeeds(&mut on(&server, "box delete echo --force"));
+    server.stop();
+    std::fs::write(server.box_file(), "restored").unwrap();
+    server.start();
+    server.wait_in_service();
+    succeeds(&mut on(&server, "box create echo --size 32M"));
+    server.connect().mount("/echo");
+    succeeds(&mut on(&server, "box delete other --force"));
+    server.kill();
+    server.start();
+    wait_for_boxes(std::slice::from_ref(&server), &["echo"]);
+    let contents = ["other.box", "echo.box"].map(|name| std::fs::read_to_string(server.data.join(name)).unwrap());
+    assert_eq!(contents, ["mine", "restored"]);
+}
