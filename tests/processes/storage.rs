@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::io::Read as _;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use echo::nfs::client::*;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::fixture;
 use crate::load::*;

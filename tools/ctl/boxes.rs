@@ -106,10 +106,9 @@ fn show(listing: &Listing, json: bool) -> Outcome {
     }
     let mut rows = vec![["BOX", "FILE", ""].map(String::from)];
     rows.extend(
-        listing
-            .boxes
-            .iter()
-            .map(|Listed { name, path, formed }| [name, path, if *formed { "" } else { "forming" }].map(String::from)),
+        listing.boxes.iter().map(|Listed { name, path, formed }| {
+            [&**name, path, if *formed { "" } else { "forming" }].map(String::from)
+        }),
     );
     let late = listing
         .absent

@@ -32,7 +32,7 @@ impl Replica {
     pub(in crate::replica) fn note_feed(&self, follower: Seat, feed: &Feed) {
         let (copies, name) = (&mut *self.narrator.copies.0.borrow_mut(), || self.roster.name(follower));
         match feed {
-            Feed::CopyBegin { .. } => drop(copies.insert(name().into(), Headway::default())),
+            Feed::CopyBegin { .. } => drop(copies.insert(name(), Headway::default())),
             Feed::Pages(images) => copies.get_mut(&name()).into_iter().for_each(|headway| headway.note(images)),
             Feed::CopyEnd { .. } => drop(copies.remove(&name())),
             _ => {}

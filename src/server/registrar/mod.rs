@@ -77,7 +77,8 @@ impl Monitor {
         let (registrar, mut failed_at) = (&self.registrar, self.host.now());
         loop {
             registrar.is_due.set(false);
-            let (digest, contacts) = (registrar.catalogue.borrow().digest(), self.contacts().await);
+            let contacts = self.contacts().await;
+            let digest = registrar.catalogue.borrow().digest();
             let is_stuck = matches!(&*registrar.applied.borrow(), (tried, Err(_)) if *tried == digest);
             if !is_stuck || self.host.now() >= failed_at + RETRY {
                 let outcome = self.match_catalogue(&contacts).await;
