@@ -70,7 +70,8 @@ fn stalled_clients_neither_stop_the_others_nor_swell_the_server() {
 
 #[test]
 fn changes_that_wait_for_a_missing_copy_hold_up_no_reads_on_any_member() {
-    let mut group = Group::healthy(3, 0, "--min-copies 3 --lease 2s");
+    // A smaller box forgets some of these replies, and then rightly resets the calls that it has held for over a second.
+    let mut group = Group::healthy(3, 0, "--min-copies 3 --lease 2s --size 256M");
     let mut connection = group.members[0].connect();
     let (root, contents) = (connection.mount("/echo"), pattern(1, 3 << 20));
     let target = connection.write_file(root, "target", b"");

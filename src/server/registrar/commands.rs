@@ -48,6 +48,16 @@ impl Monitor {
     /// The boxes, the members that have yet to act on the latest change, and those that could not.
     fn listing(&self, contacts: &[Contacts]) -> Value {
         let (registrar, config) = (&self.registrar, &self.cores.config);
+        // Once the entry has the id, every member that has acted on it serves the box.
+        let is_formed = |slot: &Slot| {
+            registrar
+                .catalogue
+                .borrow()
+                .boxes
+                .get(slot.wire_name())
+                .map_or(slot.id.get().copied(), |entry| entry.id)
+                .is_some()
+        };
         let (digest, (applied, outcome)) = (registrar.catalogue.borrow().digest(), registrar.applied.borrow().clone());
         let mut outcomes = registrar.gossip.outcomes(digest, self.host.now());
         outcomes.retain(|_| !registrar.catalogue.borrow().boxes.is_empty());
@@ -60,7 +70,7 @@ impl Monitor {
         let (absent, awaited): (Vec<_>, Vec<_>) = late.partition(is_absent);
         let failures =
             outcomes.iter().filter_map(|(name, outcome)| Some(format!("{name}: {}", outcome.clone()?.err()?)));
-        let line = |(_, slot): (usize, &Slot)| json!({"name": slot.name(), "path": slot.config.path.display().to_string(), "formed": slot.id.get().is_some()});
+        let line = |(_, slot): (usize, &Slot)| json!({"name": slot.name(), "path": slot.config.path.display().to_string(), "formed": is_formed(slot)});
         json!({"boxes": Vec::from_iter(config.boxes.open().map(line)), "awaited": awaited, "absent": absent, "failures": Vec::from_iter(failures)})
     }
 

@@ -126,6 +126,14 @@ impl Monitor {
 
     async fn update(&self, index: usize, name: &str) -> Result<(), String> {
         let slot = &self.cores.config.boxes[index];
+        // Another member may have learnt a moment sooner that the box has formed.
+        let (is_formed, began) = (
+            self.registrar.catalogue.borrow().boxes.get(slot.wire_name()).is_some_and(|entry| entry.id.is_some()),
+            self.host.now(),
+        );
+        while is_formed && !slot.is_serving() && self.host.now() < began + SHORT_LOOK_INTERVAL * 4 {
+            self.host.sleep(SHORT_LOOK_INTERVAL / 8).await;
+        }
         if slot.name() != name {
             tracing::info!("box {} is now {name}", slot.name());
             slot.rename(name);
