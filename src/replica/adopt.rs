@@ -73,6 +73,7 @@ impl Replica {
         let seat = charter.seat_of(this.name()).filter(|seat| charter.everyone().has(*seat));
         let me = match seat.filter(|seat| charter.places[*seat].kind() == this.kind()) {
             // A disk that is in no group takes the seat that it is offered, and waits if there is none.
+            Some(_) if charter.dismissal != 0 => return,
             Some(seat) if group == 0 && charter.quorum() == own.quorum() => seat,
             Some(_) if group == 0 => {
                 return self.give_up(format!("the group runs with --quorum {}. Give that flag", charter.quorum()));
@@ -112,9 +113,11 @@ impl Replica {
         let charter = self.roster.charter();
         let lacks = |peer: &Seat| election.peer(*peer).is_none_or(|beacon| beacon.charter < charter.stamp);
         for peer in self.roster.peers().filter(|_| charter.is_amended()).filter(lacks) {
-            let heard = election.peer(peer).is_some();
-            let addresses = transport.addresses(peer).into_iter().take(if heard { 1 } else { 2 });
-            addresses.for_each(|address| transport.send_charter(address, charter.as_bytes(), heard));
+            // One that is not heard may be at either address, and have either key.
+            let (choices, keys) = (if election.peer(peer).is_some() { 1 } else { 2 }, charter.keys(self.config.key));
+            for address in transport.addresses(peer).into_iter().take(choices) {
+                transport.send_charter(address, charter.as_bytes(), &keys[..choices.min(keys.len())]);
+            }
         }
     }
 
@@ -127,12 +130,15 @@ impl Replica {
             return;
         }
         self.adoption.dismissed.set(now);
+        let mut keys: Vec<_> = [charter.key, charter.other_key].into_iter().chain(self.config.key).collect();
+        keys.retain(|key| *key != Key::default());
+        keys.sort_unstable();
+        keys.dedup();
         for Member { name, address, .. } in senders.seats().map(|seat| charter.places[seat].member()) {
             let other = self.flag_for(&name).map(|member| member.address).filter(|other| *other != address);
-            other
-                .into_iter()
-                .chain([address])
-                .for_each(|to| self.transport().send_charter(to, charter.as_bytes(), false));
+            for to in other.into_iter().chain([address]) {
+                self.transport().send_charter(to, charter.as_dismissal().as_bytes(), &keys);
+            }
         }
     }
 

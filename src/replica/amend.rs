@@ -13,6 +13,9 @@ use super::{Key, MEMBERS_MAX, Member, NAME_MAX, Quorum};
 /// The most copies that an available-copy group keeps.
 pub const AVAILABLE_COPIES_MAX: usize = 4;
 
+pub const LONE_FLAGS: &str = "the first server's flags still describe a lone one, so with a new disk it would serve an empty \
+    box of its own. Give it --join, --key-file and its own --member, and restart it when it suits";
+
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Amendment {
@@ -42,6 +45,9 @@ pub struct Survey {
     pub min_copies: usize,
     /// That of `--key-file`.
     pub key: Option<Key>,
+    /// Which of the copies this box would prefer, had the flags formed its group.
+    pub spread: usize,
+    pub has_lone_flags: bool,
 }
 
 /// A charter in the making. Errors and warnings are sentences for the operator.
@@ -59,6 +65,10 @@ impl<'a> Draft<'a> {
             Amendment::Members { add, remove, this, key } => {
                 draft.introduce(this.as_ref(), *key, !add.is_empty())?;
                 draft.change_members(add, remove)?;
+                if charter.everyone().len() == 1 && draft.charter.everyone().len() > 1 {
+                    draft.charter.spread(survey.spread);
+                    draft.warnings.extend(survey.has_lone_flags.then(|| LONE_FLAGS.into()));
+                }
             }
             Amendment::Prefer(name) => draft.prefer(name)?,
             Amendment::MinCopies(count) => draft.set_min_copies(*count)?,
@@ -241,7 +251,7 @@ impl<'a> Draft<'a> {
             return Err("another change of key is under way. Run that one again to finish it".into());
         }
         if keys == [key] {
-            self.charter.set_keys(Keying::Settled, key, Key::default());
+            self.charter.set_keys(Keying::Settled, key, self.charter.other_key);
             return Ok(());
         }
         if !absent.is_empty() {

@@ -77,12 +77,13 @@ pub enum Keying {
     Announced,
     /// The same, with the two exchanged.
     Switched,
+    /// `other_key` is the old one, which is kept only for telling members of their removal.
     Settled,
 }
 
 /// ```text
 ///  0 stamp       32 places (8 × 56)    544 quorum, min_copies, keying, hasty
-/// 16 group      480 key                548 allow_length, 550 reserved
+/// 16 group      480 key                548 allow_length, 550 dismissal
 /// 24 founding   512 other_key          552 allow
 /// ```
 #[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -102,7 +103,8 @@ pub struct Charter {
     /// Not zero if the change of key does not wait for members that are out of touch.
     pub hasty: u8,
     allow_length: u16,
-    reserved: [u8; 2],
+    pub dismissal: u8,
+    reserved: u8,
     allow: [u8; ALLOW_BYTES_MAX],
 }
 
@@ -160,6 +162,20 @@ impl Charter {
         for (seat, rank) in self.ranks().into_iter().enumerate() {
             self.places[seat].rank = if seat == preferred { 0 } else { rank + 1 };
         }
+    }
+
+    /// Prefers the copy that is this many places down the order, going round.
+    pub fn spread(&mut self, places: usize) {
+        let (ranks, copies) = (self.ranks(), self.copies().and(self.with(Standing::Member)));
+        let chosen = copies.seats().find(|seat| usize::from(ranks[*seat]) == places % copies.len());
+        chosen.into_iter().for_each(|seat| self.prefer(seat));
+    }
+
+    /// What a removed member is told: no keys, and nothing that anybody else would adopt.
+    pub fn as_dismissal(&self) -> Charter {
+        let mut dismissal = Charter { dismissal: 1, ..*self };
+        dismissal.set_keys(Keying::Flags, Key::default(), Key::default());
+        dismissal
     }
 
     pub fn quorum(&self) -> Quorum {

@@ -1,6 +1,6 @@
 //! Under available-copy: making sure that a silent member is dead, before the box goes on without it.
 //!
-//! A success counts only until that member is heard again, and an attempt is given up if it is.
+//! A success counts only until that member is heard again or there is a later epoch, and an attempt is given up then.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -15,6 +15,7 @@ const RETRY: Duration = Duration::from_secs(1);
 #[derive(Default)]
 pub(super) struct Fences {
     pub fenced: Cell<Set>,
+    pub epoch: Cell<u64>,
     /// Those for which the last attempt failed.
     pub failed: Cell<Set>,
 }
@@ -29,17 +30,21 @@ impl Fences {
 impl Replica {
     pub(super) async fn fence_when_needed(&self, peer: Seat) {
         loop {
-            self.changed.wait_until(|| self.election.borrow().to_fence().has(peer)).await;
-            let needless = self.changed.wait_until(|| !self.election.borrow().to_fence().has(peer));
-            or(needless, self.fence(peer)).await;
+            let needed_in = || {
+                Some(self.election.borrow())
+                    .filter(|election| election.to_fence().has(peer))
+                    .map(|election| election.latest().number)
+            };
+            let epoch = self.changed.wait_for(needed_in).await;
+            or(self.changed.wait_until(|| needed_in() != Some(epoch)), self.fence(peer, epoch)).await;
         }
     }
 
-    async fn fence(&self, peer: Seat) {
+    async fn fence(&self, peer: Seat, epoch: u64) {
         // A member that has only been paused hears its peers in this time. In a partition each side would fence the
-        // other, so the primary gets a head start.
-        let was_primary = usize::from(self.election.borrow().latest().primary) == self.roster.me();
-        self.host.sleep(self.config.lease / 3 + if was_primary { Duration::ZERO } else { self.config.lease / 2 }).await;
+        // other, so one gets a head start. That goes by name, since it must be the same one for every box.
+        let is_first = self.roster.name(self.roster.me()) < self.roster.name(peer);
+        self.host.sleep(self.config.lease / 3 + if is_first { Duration::ZERO } else { self.config.lease / 2 }).await;
         let member = self.roster.member(peer);
         while let Err(cause) = self.site.fence(&member).await {
             if !self.fences.failed.replace(self.fences.failed.get().with(peer)).has(peer) {
@@ -49,7 +54,8 @@ impl Replica {
         }
         tracing::info!("member {} is fenced", member.name);
         self.fences.failed.update(|failed| failed.without(peer));
-        self.fences.fenced.update(|fenced| fenced.with(peer));
+        let is_same_epoch = self.fences.epoch.replace(epoch) == epoch;
+        self.fences.fenced.update(|fenced| fenced.filter(|_| is_same_epoch).with(peer));
         self.step();
     }
 }

@@ -10,7 +10,7 @@ use tracing::Instrument;
 use zerocopy::IntoBytes;
 
 use super::adopt::Adoption;
-use super::election::{Beacon, Election, Head, Local, Seat, Stage, Terms};
+use super::election::{Beacon, Election, Head, Local, Seat, Terms};
 use super::feed::Feeds;
 use super::fence::Fences;
 use super::follow::Following;
@@ -21,14 +21,10 @@ use super::roster::{Roster, Stored};
 use super::status::Narrator;
 use super::steward::Steward;
 use super::storage::Storage;
-use super::transport::{Channel, Heard, Transport};
+use super::transport::{Channel, Transport};
 use super::{Commit, Config, MEMBERS_MAX, Quorum, Service, Site, StartError};
-use crate::disk::{self, Position, Store, Volume};
+use crate::disk::{Position, Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
-
-/// Beacons in one lease, and how many times as often they go out when an answer is overdue.
-const BEACONS_PER_LEASE: u32 = 6;
-const HASTE: u32 = 4;
 
 /// This member's service as primary in one epoch.
 pub(super) struct Serving {
@@ -63,11 +59,11 @@ pub struct Replica {
     pub(super) volatility: Volatility,
     pub(super) narrator: Narrator,
     /// The last beacon sent, and when.
-    sent: Cell<(Beacon, Instant)>,
+    pub(super) sent: Cell<(Beacon, Instant)>,
     /// When the clock task will next step.
     alarm: Cell<Instant>,
     /// Whether a primary is in service, so that only beacons and the clock can change anything.
-    steady: Cell<bool>,
+    pub(super) steady: Cell<bool>,
     /// How many reasons there are to take no changes.
     pub(super) draining: Cell<u8>,
     pub(super) leaving: Cell<bool>,
@@ -263,23 +259,6 @@ impl Replica {
         self.roster.is_alone() && !self.awaits_charter()
     }
 
-    fn hear(&self, heard: Heard) {
-        match heard {
-            // The peer should not have to wait to hear from this member.
-            Heard::Link => drop(self.sent.take()),
-            Heard::Beacon(peer, bytes) => {
-                let beacon = self.transport().protocol(peer).and_then(|protocol| Beacon::decode(bytes, protocol, peer));
-                self.fences.heard(peer);
-                if let Some(beacon) = beacon.filter(|beacon| self.is_welcome(peer, beacon)) {
-                    self.election.borrow_mut().hear(self.host.now(), peer, &beacon);
-                }
-            }
-            Heard::Charter(bytes) => return self.hear_charter(bytes),
-            Heard::Stranger(digest) => return self.dismiss(|name| disk::checksum(name.as_bytes()) == digest),
-        }
-        self.step();
-    }
-
     fn local(&self) -> Local {
         let storage = self.storage.borrow();
         let log = storage.log();
@@ -301,6 +280,7 @@ impl Replica {
             caught_up,
             stalled,
             fenced: self.fences.fenced.get(),
+            fenced_in: self.fences.epoch.get(),
         }
     }
 
@@ -359,43 +339,6 @@ impl Replica {
         if let Some(serving) = &*self.serving.borrow() {
             self.feeds.commit(self, serving);
         }
-    }
-
-    /// Returns when the next beacon is due.
-    fn send_beacons(&self, now: Instant, terms: Option<Terms>) -> Instant {
-        let (election, lease) = (self.election.borrow(), self.config.lease);
-        let Some(transport) = self.transport.get() else { return now + self.config.disk_timeout / 4 };
-        let beacon = Beacon { roster: self.roster.charter().founding, ..election.beacon() };
-        let (last, sent_at) = self.sent.get();
-        let electing = beacon.stage().is_some_and(|stage| stage != Stage::Serve);
-        let interval = match terms {
-            _ if electing => lease / BEACONS_PER_LEASE / HASTE,
-            Some(terms) if terms.lease < now + lease * 2 / 3 => lease / BEACONS_PER_LEASE / HASTE,
-            // A bound member answers each of its leader's beacons, and seldom needs to wake for one of its own.
-            _ if beacon.granted != 0 => lease / BEACONS_PER_LEASE * 3 / 2,
-            _ => lease / BEACONS_PER_LEASE,
-        };
-        let moving = Beacon { asked: last.asked, committed: last.committed, oldest: last.oldest, ..beacon };
-        let memory = if beacon.has_lost_memory() == last.has_lost_memory() { last.memory } else { beacon.memory };
-        let news = if self.steady.get() {
-            Beacon { head: last.head, head_epoch: last.head_epoch, memory, ..moving }
-        } else {
-            moving
-        } != last;
-        if !news && now < sent_at + interval {
-            return sent_at + interval;
-        }
-        for peer in self.roster.peers() {
-            if let Some(protocol) = transport.protocol(peer) {
-                transport.send_beacon(peer, beacon.encode(protocol));
-            }
-            if election.peer(peer).is_none() {
-                transport.greet(peer);
-            }
-        }
-        self.spread_charter(transport, &election);
-        self.sent.set((beacon, now));
-        now + interval
     }
 
     async fn keep_time(&self) {

@@ -2,13 +2,13 @@
 //!
 //! - `election` decides who is primary and which members a commit must reach. It does no I/O.
 //! - `transport` carries beacons and messages over authenticated UDP.
-//! - `member` joins those two to the member's storage, until `leave` stops it.
+//! - `member` and `beacons` join those two to the member's storage, until `leave` stops it.
 //! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
 //! - `charter` lists the members and the settings that can change. `amend` drafts a change, `steward` sees it through
 //!   on the primary, and `adopt` puts it into effect on each member. `promote` is for when no primary can be had.
 //! - `fence` deals with silent members under available-copy.
 //! - `resize` grows the box and resizes the logs.
-//! - `tenancy` is what the server asks when its boxes change.
+//! - `contacts` is what the server asks when its boxes change.
 //! - `memory` keeps track of what was acknowledged before it was flushed.
 //! - `forward` gets each call to the primary, and `errand` an operator's request to any member.
 //!
@@ -16,8 +16,10 @@
 
 mod adopt;
 mod amend;
+mod beacons;
 mod charter;
 mod config;
+mod contacts;
 pub mod election;
 mod errand;
 mod feed;
@@ -38,13 +40,13 @@ mod settings;
 mod status;
 mod steward;
 mod storage;
-mod tenancy;
 pub mod transport;
 
 pub use amend::{AVAILABLE_COPIES_MAX, Amendment};
 pub use config::{
     Commit, Config, Key, MEMBERS_MAX, Member, NAME_MAX, Policy, Quorum, Site, Sockets, StartError, check_address,
 };
+pub use contacts::Contacts;
 pub use member::Replica;
 pub use promote::Promotion;
 pub use resize::{CopySize, Resize, Resized};
@@ -52,5 +54,4 @@ pub use service::{Call, Refusal, Reset, Service};
 pub use settings::Membership;
 pub use status::{MemberStatus, Role, Scrub, Status};
 pub use steward::{Amended, Manner};
-pub use tenancy::Contacts;
 pub use transport::tags;

@@ -50,8 +50,7 @@ impl Heritage {
     fn charter(&self, spread: usize) -> Charter {
         let mut charter = *self.0;
         (charter.stamp, charter.group) = (Stamp { epoch: 0, count: 1 }, 0);
-        let copies = charter.copies();
-        copies.seats().nth(spread % copies.len().max(1)).into_iter().for_each(|seat| charter.prefer(seat));
+        charter.spread(spread);
         charter
     }
 }

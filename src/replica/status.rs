@@ -195,6 +195,10 @@ impl Replica {
 
     /// Whether a beacon is from a member of the same group. If a majority is of one other group, this box is the stray.
     pub(super) fn is_welcome(&self, peer: Seat, beacon: &Beacon) -> bool {
+        // A release that knows no charters would count votes by its flags.
+        if self.roster.charter().is_amended() && self.is_outdated(peer) {
+            return false;
+        }
         // Until it has the group's charter, a blank member cannot know its seat.
         if beacon.charter > self.roster.charter().stamp && self.is_blank() {
             return false;
@@ -228,6 +232,9 @@ impl Replica {
         let mismatch = self.transport.get()?.mismatch(peer).filter(|(_, seen)| self.host.now() - *seen < MISMATCH_LIFE);
         let same_lists = "Give every member the same --member, --witness and --quorum flags";
         Some(match (self.dispute(peer), mismatch.map(|(mismatch, _)| mismatch)) {
+            _ if self.roster.charter().is_amended() && self.is_outdated(peer) => {
+                format!("member {name} runs a release that knows nothing of the group's online changes. Upgrade it")
+            }
             (Some(Dispute::Roster), _) => {
                 format!("the member lists differ between this member and {name}. {same_lists}")
             }
@@ -255,6 +262,9 @@ impl Replica {
         let unheard = self.roster.peers().filter(|peer| election.peer(*peer).is_none());
         let mut problems: Vec<_> = unheard.filter_map(|peer| self.peer_problem(peer)).collect();
         problems.extend(self.volume.failure().map(|failure| failure.to_string()).or(self.fatal.borrow().clone()));
+        if self.config.members.len() <= 1 && !self.config.policy.join && !self.roster.is_alone() {
+            problems.push(super::amend::LONE_FLAGS.into());
+        }
         if self.volume.delay() >= self.config.disk_timeout {
             problems.push("the disk has not answered within --disk-timeout. Check it and the kernel's log".into());
         }

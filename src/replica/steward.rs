@@ -12,7 +12,7 @@ use super::amend::{Amendment, Draft, Survey};
 use super::charter::{Charter, Keying, Standing};
 use super::election::{Election, Epoch, Seat, Stamp};
 use super::message::Answer;
-use super::{Call, Key, Refusal, Replica};
+use super::{Call, Refusal, Replica};
 
 /// What an amendment's record starts with. No RPC call can, so no client can make one.
 const PREFIX: &[u8] = b"EchoAmends";
@@ -103,7 +103,15 @@ impl Replica {
     fn survey(&self, epoch: Epoch) -> Survey {
         let (election, me) = (self.election.borrow(), self.roster.me());
         let present = election.peers_where(|peer| peer.able != 0 && peer.leaving == 0).with(me);
-        Survey { me, epoch, present, min_copies: election.rules().min_copies, key: self.config.key }
+        Survey {
+            me,
+            epoch,
+            present,
+            min_copies: election.rules().min_copies,
+            key: self.config.key,
+            spread: self.config.policy.spread,
+            has_lone_flags: self.config.members.len() <= 1 && !self.config.policy.join,
+        }
     }
 
     pub(super) fn is_outdated(&self, peer: Seat) -> bool {
@@ -141,7 +149,7 @@ impl Replica {
         let all_know = awaited.minus(election.informed()).without(self.roster.me()).is_empty();
         match charter.keying() {
             Keying::Announced if all_know => charter.set_keys(Keying::Switched, charter.other_key, charter.key),
-            Keying::Switched if all_know => charter.set_keys(Keying::Settled, charter.key, Key::default()),
+            Keying::Switched if all_know => charter.set_keys(Keying::Settled, charter.key, charter.other_key),
             _ => {}
         }
         for seat in election.rules().retiring.minus(epoch.seated()).filter(|_| !epoch.is_joint()).seats() {

@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use echo::io::FixedState;
+use echo::replica::Quorum;
 use echo::replica::election::{Beacon, Seat, Set};
 
 use crate::history::{Event, History};
@@ -21,15 +22,18 @@ pub enum Step {
     Acknowledge(Seat, Seat),
     /// A request to a source, or its answer.
     Exchange(Seat, Seat),
+    /// The first cuts the power of the second, whatever the state of the network.
+    Fence(Seat, Seat),
 }
 
 impl Step {
     pub fn seats(self) -> Set {
         match self {
             Step::StoreVote(seat) | Step::FlushLog(seat) | Step::Rewrite(seat) => Set::EMPTY.with(seat),
-            Step::Beacon(one, other) | Step::Acknowledge(one, other) | Step::Exchange(one, other) => {
-                Set::EMPTY.with(one).with(other)
-            }
+            Step::Beacon(one, other)
+            | Step::Acknowledge(one, other)
+            | Step::Exchange(one, other)
+            | Step::Fence(one, other) => Set::EMPTY.with(one).with(other),
         }
     }
 }
@@ -47,6 +51,7 @@ impl Block {
     fn stops(self, step: Step) -> bool {
         match self {
             Block::Step(blocked) => blocked == step,
+            _ if matches!(step, Step::Fence(..)) => false,
             Block::Isolation(seat) => step.seats().len() == 2 && step.seats().has(seat),
             Block::Partition(one, other) => step.seats() == Set::EMPTY.with(one).with(other),
         }
@@ -126,7 +131,8 @@ impl Group {
         let beacons = pairs().map(|(from, to)| Step::Beacon(from, to));
         let data = pairs().flat_map(|(from, to)| [Step::Acknowledge(from, to), Step::Exchange(from, to)]);
         let blocked = |step| self.blocks.iter().any(|block| block.stops(step));
-        disks.chain(beacons).chain(data).filter(move |step| self.is_ready(*step) && !blocked(*step))
+        let fences = pairs().map(|(from, to)| Step::Fence(from, to));
+        disks.chain(beacons).chain(data).chain(fences).filter(move |step| self.is_ready(*step) && !blocked(*step))
     }
 
     fn is_ready(&self, step: Step) -> bool {
@@ -137,6 +143,7 @@ impl Group {
             Step::Rewrite(seat) => members[seat].is_able() && members[seat].can_rewrite(),
             Step::Beacon(from, to) => members[from].up && members[to].up && self.unheard[from].has(to),
             Step::Acknowledge(from, to) => members[to].feeds[from].is_some_and(|feed| feed.posted.is_some()),
+            Step::Fence(from, to) => members[from].election.to_fence().has(to),
             Step::Exchange(from, to) => members[from].source() == Some(to) && members[from].can_exchange(&members[to]),
         }
     }
@@ -163,7 +170,7 @@ impl Group {
             }
             Action::Straggle(from, to) => {
                 let late = self.stragglers.extract_if(.., |late| (late.0, late.1) == (from, to)).next();
-                self.change(to, |member, _| member.election.hear(NOW, from, &late.expect("a straggler").2));
+                self.change(to, |member, _| member.hear(from, &late.expect("a straggler").2));
             }
             Action::Crash(seat) => self.crash(seat),
             Action::Start(seat) => self.start(seat),
@@ -195,7 +202,7 @@ impl Group {
             Step::Beacon(from, to) => {
                 let beacon = self.members[from].election.beacon();
                 self.unheard[from] = self.unheard[from].without(to);
-                self.change(to, |member, _| member.election.hear(NOW, from, &beacon));
+                self.change(to, |member, _| member.hear(from, &beacon));
             }
             Step::Acknowledge(from, to) => self.change(to, |member, _| {
                 let feed = member.feeds[from].as_mut().expect("ready");
@@ -203,6 +210,10 @@ impl Group {
                 (feed.progress, feed.held, feed.waited) = (Some(stable), held, 0);
                 feed.hold = feed.hold.max(feed.progress);
             }),
+            Step::Fence(from, to) => {
+                self.crash(to);
+                self.change(from, |member, _| member.note_fenced(to));
+            }
             Step::Exchange(from, to) => {
                 let (mut follower, mut source) = (Member::clone(&self.members[from]), Member::clone(&self.members[to]));
                 follower.exchange(&mut source, &mut self.history);
@@ -280,7 +291,7 @@ impl Group {
             self.history.voters[disk.seat()] == disk.incarnation()
                 && disk.election.vote().service.number >= epoch.number
         });
-        if consenting.count() * 2 <= SEATS && highest != 0 {
+        if consenting.count() * 2 <= SEATS && highest != 0 && member.shape.quorum == Quorum::Majority {
             self.history.note(Event::Usurped);
         }
         let promoted = !epoch.write_set.minus(member.election.rules().copies).is_empty();

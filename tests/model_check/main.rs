@@ -23,6 +23,7 @@
 //! - A damaged log is always replaced by a copy of pages. Mending it from a peer's log is not modelled.
 //! - A flushed write is never lost silently, a primary applies its log at once, and one process at a time has a seat.
 //! - Under `--commit memory` every stop loses the memory, and no operator accepts a loss.
+//! - A fence is one step, which always succeeds. The members never change, and nobody is promoted.
 //! - Every change to a beacon is sent, and one that is overtaken is lost.
 //!
 //! `cargo test --test model_check -- --nocapture` runs the quick searches, and `--ignored` the deep ones.
@@ -36,6 +37,7 @@ mod properties;
 mod search;
 mod starts;
 
+use echo::replica::Quorum;
 use group::{Action, Block, Group, Step};
 use member::Shape;
 use properties::Goal::*;
@@ -43,9 +45,10 @@ use search::Search;
 use starts::*;
 
 /// Two copies and a witness.
-const PAIR: Shape = Shape { copies: 2, min_copies: 2, forgetful: true, from_memory: false };
+const PAIR: Shape = Shape { copies: 2, min_copies: 2, forgetful: true, from_memory: false, quorum: Quorum::Majority };
 const IN_MEMORY: Shape = Shape { from_memory: true, ..PAIR };
 const TRIO: Shape = Shape { copies: 3, ..PAIR };
+const AVAILABLE: Shape = Shape { min_copies: 1, quorum: Quorum::AvailableCopy, ..TRIO };
 
 /// One fault of any kind at any step.
 fn one_fault(start: Group, epochs: u64) -> Search {
@@ -128,6 +131,21 @@ fn three_copies_with_a_fault() {
 #[test]
 fn three_copies_degraded_with_a_fault() {
     one_fault(degraded(TRIO), 2).writes(1).reaching(&[Failover, PagesCopied]).run();
+}
+
+#[test]
+fn available_copy_with_a_fault() {
+    one_fault(steady(AVAILABLE), 3).writes(1).reaching(&[Failover, Cut, PagesCopied]).run();
+}
+
+/// `B` is coming back, in touch with `A` alone.
+fn rejoining_behind_a_cut() -> Group {
+    degraded(AVAILABLE).then(Action::Block(Block::Partition(B, C))).then(Action::Start(B))
+}
+
+#[test]
+fn available_copy_rejoining_behind_a_cut_with_two_faults() {
+    Search::new(rejoining_behind_a_cut(), 2).faults(2).sudden(2).writes(1).reaching(&[Failover]).run();
 }
 
 /// The disks lag, so that a write is acknowledged before any has it.

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use echo::io::Instant;
-use echo::replica::election::{Election, Local, Rules, Seat, Set, Terms, Vote};
+use echo::replica::Quorum;
+use echo::replica::election::{Beacon, Election, Local, Rules, Seat, Set, Terms, Vote};
 
 use crate::follow::Task;
 use crate::history::History;
@@ -26,6 +27,7 @@ pub struct Shape {
     pub forgetful: bool,
     /// `--commit memory`.
     pub from_memory: bool,
+    pub quorum: Quorum,
 }
 
 /// What a source knows of one follower's session.
@@ -69,6 +71,8 @@ pub struct Member {
     pub feeds: [Option<Feed>; SEATS],
     /// Its log ends in batches that it took from a witness while there was no leader.
     pub took_from_witness: bool,
+    /// As in `replica/fence.rs`: whom it has fenced, and in which epoch.
+    pub fenced: (Set, u64),
 }
 
 impl Member {
@@ -80,7 +84,7 @@ impl Member {
             copies: Set::first(shape.copies),
             retiring: Set::EMPTY,
             charter: Default::default(),
-            quorum: Default::default(),
+            quorum: shape.quorum,
             ranks: std::array::from_fn(|seat| seat as u8),
             lease: LEASE,
             patience: TICK * PATIENCE_TICKS.into(),
@@ -104,6 +108,7 @@ impl Member {
             task: Task::Idle,
             feeds: [None; SEATS],
             took_from_witness: false,
+            fenced: (Set::EMPTY, 0),
         }
     }
 
@@ -117,6 +122,16 @@ impl Member {
             election.lose_memory();
         }
         *self = Member::stopped(self.shape, election, self.log, self.spoiled);
+    }
+
+    pub fn hear(&mut self, from: Seat, beacon: &Beacon) {
+        self.fenced.0 = self.fenced.0.without(from);
+        self.election.hear(NOW, from, beacon);
+    }
+
+    pub fn note_fenced(&mut self, victim: Seat) {
+        let ((earlier, then), epoch) = (self.fenced, self.election.latest().number);
+        self.fenced = (earlier.filter(|_| then == epoch).with(victim), epoch);
     }
 
     pub fn seat(&self) -> Seat {
@@ -198,7 +213,8 @@ impl Member {
             caught_up,
             stalled,
             head_epoch: 0,
-            fenced: Set::EMPTY,
+            fenced: self.fenced.0,
+            fenced_in: self.fenced.1,
         }
     }
 

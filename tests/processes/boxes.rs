@@ -79,6 +79,7 @@ fn members_that_were_away_or_have_new_disks_follow_whatever_their_flags_say() {
     [0, 1].into_iter().for_each(|index| group.members[index].start());
     wait_for_boxes(&group.members, &["home", "new"]);
 
+    succeeds(&mut on(&group.members[0], "set min-copies 1 --box home"));
     for flags in ["--box=echo,old", "--box=home"] {
         let member = &mut group.members[1];
         member.kill();
@@ -88,6 +89,7 @@ fn members_that_were_away_or_have_new_disks_follow_whatever_their_flags_say() {
         member.start();
         wait_for_boxes(&group.members, &["home", "new"]);
     }
+    assert_eq!(report(&mut on(&group.members[1], "members --box new"))["boxes"][0]["min_copies"], 2);
     group.members[1].stop();
     group.members[1].start();
     wait_for_boxes(&group.members, &["home", "new"]);
@@ -114,4 +116,18 @@ fn a_lone_server_never_takes_over_or_removes_a_file_that_is_not_the_box_s() {
     wait_for_boxes(std::slice::from_ref(&server), &["echo"]);
     let contents = ["other.box", "echo.box"].map(|name| std::fs::read_to_string(server.data.join(name)).unwrap());
     assert_eq!(contents, ["mine", "restored"]);
+}
+
+#[test]
+fn a_deleted_box_s_flag_does_not_mislead_the_box_that_takes_its_name() {
+    let mut server = Server::serving("--box=x=elsewhere.box,y");
+    succeeds(&mut on(&server, "box delete x --force"));
+    succeeds(&mut on(&server, "box create x --size 32M"));
+    let mut files = Files::new(server.connect().mount("/x"));
+    files.add(&mut server.connect(), 2);
+    server.stop();
+    server.start();
+    server.wait_in_service();
+    assert_eq!(server.connect().mount("/x"), files.directory);
+    assert!(!server.directory.path().join("elsewhere.box").exists());
 }

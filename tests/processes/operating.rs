@@ -46,6 +46,7 @@ fn a_lone_server_lives_a_whole_life_under_load_with_no_client_error() {
     );
     load.goes_on();
 
+    assert!(has_problem(&a, "still describe a lone one"));
     assert_eq!(report(&mut on(&w, "switchover b"))["boxes"][0]["primary"], "b");
     load.goes_on();
     succeeds(&mut on(&a, "grow 128M"));

@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use echo::io::sim::Fate;
-use echo::replica::{Quorum, Role};
+use echo::replica::{Amendment, Quorum, Role};
 
 use crate::clients::Crowd;
 use crate::cluster::{Cluster, Fencing, Node, Shape};
@@ -117,8 +117,10 @@ fn nobody_goes_on_alone_until_the_fence_succeeds_but_a_clean_stop_needs_none() {
 }
 
 #[test]
-fn in_a_partition_the_primary_fences_first() {
+fn in_a_partition_the_first_by_name_fences_first_though_it_is_not_the_primary() {
     play(Fencing::CutsPower, async |cluster, mut diary, [a, b]| {
+        cluster.amend(&a, Amendment::Prefer("b".into()), false).await.unwrap().unwrap();
+        cluster.wait_until("the switchover", || b.status().unwrap().role == Role::Primary).await;
         cluster.isolate(&a);
         diary.write().await;
         assert!(b.replica().is_none() && a.status().unwrap().role == Role::Primary);

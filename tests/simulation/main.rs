@@ -15,7 +15,7 @@ mod leases;
 mod memory;
 mod nemesis;
 mod operating;
-mod reshaping;
+mod regrouping;
 mod resizing;
 mod run;
 mod scenarios;
@@ -35,15 +35,15 @@ const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273, 1642, 46_585, 53_956, MI
 /// Seeds from this one on have NFSv4 clients too.
 const MIXED: u64 = 1_000_000_000;
 /// From this one on, an operator changes the group.
-const RESHAPING: u64 = 2_000_000_000;
+const REGROUPING: u64 = 2_000_000_000;
 /// From this one on, the group runs under `--quorum available-copy`.
 const AVAILABLE: u64 = 3_000_000_000;
 
 fn scene(seed: u64) -> impl AsyncFnOnce(Fate) {
     async move |fate| match seed {
         ..MIXED => run::random(fate).await,
-        MIXED..RESHAPING => run::mixed(fate).await,
-        RESHAPING..AVAILABLE => reshaping::random(fate).await,
+        MIXED..REGROUPING => run::mixed(fate).await,
+        REGROUPING..AVAILABLE => regrouping::random(fate).await,
         AVAILABLE.. => available::random(fate).await,
     }
 }
@@ -93,7 +93,7 @@ fn a_quick_set_of_seeds_with_version_4_is_clean_and_reaches_its_rare_paths() {
 
 #[test]
 fn a_quick_set_of_seeds_with_changes_of_the_group_is_clean_and_reaches_their_rare_paths() {
-    let reached = run_all((RESHAPING..RESHAPING + 60).chain(AVAILABLE..AVAILABLE + 40));
+    let reached = run_all((REGROUPING..REGROUPING + 60).chain(AVAILABLE..AVAILABLE + 40));
     let missed: Vec<_> = OPERATING_PATHS.iter().filter(|(path, _)| !reached.contains_key(path)).collect();
     assert!(missed.is_empty(), "never reached: {missed:?}");
 }

@@ -10,7 +10,7 @@ use echo::replica::{Amendment, Promotion, Role};
 use crate::clients::Mount;
 use crate::cluster::{Cluster, Node, PATIENCE, Shape};
 use crate::history::{Wire, creation};
-use crate::reshaping::{SPARES, members};
+use crate::regrouping::{SPARES, members};
 use crate::transcript;
 
 const LONG: Duration = Duration::from_secs(5);
@@ -195,6 +195,10 @@ fn a_promotion_says_what_is_lost_and_fences_off_the_old_group() {
         cluster.promote(&b, true).await.unwrap();
         survivor.verify().await;
         survivor.write().await;
+        cluster.amend(&b, Amendment::Key([8; 32]), false).await.unwrap().unwrap();
+        [&b, &p, &y].into_iter().for_each(|node| node.key.set([8; 32]));
+        [&p, &y].into_iter().for_each(|node| cluster.start(node));
+        cluster.settle().await;
         b.cut_power();
         cluster.start(&b);
         survivor.verify().await;
@@ -289,5 +293,9 @@ fn a_group_upgrades_one_member_at_a_time_and_refuses_a_release_that_is_too_far_o
         run(&w, 2..=3).await;
         cluster.settle().await;
         cluster.amend(&a, Amendment::MinCopies(Some(1)), false).await.unwrap().unwrap();
+        run(&w, 1..=1).await;
+        cluster
+            .wait_until("the old release to be shut out", || problems(&a).contains("knows nothing of the group's"))
+            .await;
     });
 }

@@ -1,7 +1,7 @@
 //! `--quorum available-copy`: elections without a majority, for groups whose members fail only by stopping.
 //!
-//! An epoch's write set is its members' *was-available set*. A member is *available* from when it records an epoch that
-//! has it in the write set, until it stops, fails or is left out. These rules stand in for the majority:
+//! An epoch's write set is its members' *was-available set*. A member is *available* from when it sees an epoch in service
+//! that has it in the write set, so that all the others know of it, until it stops, fails or is left out. These rules stand in for the majority:
 //!
 //! 1. Only a member of the latest write set leads, and only if it is available, or that whole set is present.
 //! 2. A leader records its epoch before anybody else does. So if a whole write set is present and knows of no later
@@ -65,7 +65,8 @@ impl Election {
         } else if dropped || !latest.write_set.has(me) {
             self.available = false;
         } else if recorded.number > self.unavailable_through {
-            self.available |= [self.wanted.big, self.vote.prospective, latest.number] == [recorded.number; 3];
+            let served = self.serving().map_or(0, |epoch| epoch.number);
+            self.available |= [self.wanted.big, self.vote.prospective, served] == [recorded.number; 3];
         }
     }
 
@@ -94,17 +95,22 @@ impl Election {
             && (self.is_quorum(peers, latest) || self.available && rivals.minus(peers).is_empty())
     }
 
+    /// A later epoch may have taken a fenced member back, unheard by this one.
+    fn fenced(&self) -> Set {
+        self.local.fenced.filter(|_| self.local.fenced_in == self.latest().number)
+    }
+
     /// The members that this leader must see fenced before it goes on. Always empty under a majority.
     pub fn to_fence(&self) -> Set {
         let silent = self.latest().write_set.without(self.rules.me).filter(|seat| self.peer(seat).is_none());
-        silent.minus(self.local.fenced).filter(|_| self.available && self.lead.is_some())
+        silent.minus(self.fenced()).filter(|_| self.available && self.lead.is_some())
     }
 
     /// Whether every member that `epoch` drops from the write set is known not to go on by itself.
     pub(super) fn may_drop_for(&self, epoch: &Epoch) -> bool {
         let is_out = |seat| match self.peer(seat) {
             Some(peer) => peer.available == 0 && (peer.vote.big >= epoch.number || peer.able == 0 || peer.leaving != 0),
-            None => self.local.fenced.has(seat),
+            None => self.fenced().has(seat),
         };
         self.by_majority() || self.latest().write_set.minus(epoch.write_set).seats().all(is_out)
     }

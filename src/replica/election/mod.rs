@@ -74,8 +74,9 @@ pub struct Local {
     pub caught_up: Set,
     /// Followers that have stopped taking it.
     pub stalled: Set,
-    /// Members that have been fenced, and not heard since.
+    /// Members that have been fenced and not heard since, and the epoch that was the latest when that began.
     pub fenced: Set,
+    pub fenced_in: u64,
 }
 
 /// The terms on which a primary may answer.

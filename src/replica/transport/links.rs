@@ -108,11 +108,12 @@ impl Transport {
             .collect()
     }
 
-    /// Unreliable. A receiver that is not `heard` may have only one of the keys, so it gets the charter under each.
-    pub fn send_charter(&self, to: SocketAddr, charter: &[u8], heard: bool) {
+    /// Unreliable. It goes out once under each key.
+    pub fn send_charter(&self, to: SocketAddr, charter: &[u8], keys: &[replica::Key]) {
         let header = self.header(Kind::Charter, 0, self.host.random());
-        let keys = self.links.borrow().derive([&self.box_name, NOBODY, NOBODY], header.sender);
-        for key in keys.iter().take(if heard { 1 } else { keys.len() }) {
+        for key in keys {
+            let key =
+                Key::derive(&hmac::Key::new(hmac::HMAC_SHA256, key), [&self.box_name, NOBODY, NOBODY], header.sender);
             let mut datagram = Vec::new();
             key.seal(&header, &mut datagram, |output| output.extend_from_slice(charter));
             self.counters.borrow_mut().bytes_sent += datagram.len() as u64;

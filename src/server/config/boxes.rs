@@ -33,7 +33,8 @@ pub(super) fn plans(flags: &mut Flags, catalogue: &Catalogue) -> Result<Vec<Plan
     let (mut others, mut plans, mut gone): (Vec<Plan>, _, _) = (listed.collect(), Vec::new(), Vec::new());
     for (position, BoxFlag { name, path }) in flags.boxes.iter().enumerate() {
         let by_wire_name = others.iter().position(|plan| plan.wire_name == *name);
-        let mut plan = match by_wire_name.or(others.iter().position(|plan| plan.name == *name)) {
+        let is_unclaimed = |plan: &Plan| flags.boxes.iter().all(|flag| flag.name != plan.wire_name);
+        let mut plan = match by_wire_name.or(others.iter().position(|plan| plan.name == *name && is_unclaimed(plan))) {
             Some(found) => others.remove(found),
             None if catalogue.files.contains_key(name) || plans.iter().any(|plan: &Plan| plan.name == *name) => {
                 tracing::info!("--box {name} is ignored: `echo-ctl box` has deleted it, or another flag names it");
@@ -46,7 +47,9 @@ pub(super) fn plans(flags: &mut Flags, catalogue: &Catalogue) -> Result<Vec<Plan
             }
         };
         plan.spread = if plan.is_created { plan.spread } else { position };
-        plans.push(Plan { path: path.clone().unwrap_or(plan.path), ..plan });
+        // The flag may be left over from a deleted box whose name this one has taken.
+        let is_its_own = plan.wire_name == *name || !catalogue.files.contains_key(name) && !plan.path.exists();
+        plans.push(Plan { path: path.clone().filter(|_| is_its_own).unwrap_or(plan.path), ..plan });
     }
     flags.boxes.retain(|flag| !gone.contains(&flag.name));
     flags.listen.retain(|flag| flag.only_box.as_ref().is_none_or(|name| !gone.contains(name)));

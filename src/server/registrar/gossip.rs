@@ -76,7 +76,7 @@ impl Monitor {
             let entries = entries.map(|(wire_name, entry)| Notice::Entry(wire_name.clone(), entry.clone()));
             for notice in entries.chain([Notice::Report { from: first.name.clone(), digest: *digest, trouble }]) {
                 let bytes = serde_json::to_vec(&notice).expect("plain data");
-                peers[&name].iter().for_each(|address| transport.send_charter(*address, &bytes, false));
+                peers[&name].iter().for_each(|address| transport.send_charter(*address, &bytes, &keys));
             }
         }
     }

@@ -161,9 +161,12 @@ impl Monitor {
         let (mut replica, mut format) = (model.config.replica.clone(), config.format);
         (replica.box_name, replica.policy.wire_name) = (name.into(), Some(wire_name.into()));
         if let Some(birth) = entry.birth {
-            let heritage = contacts.iter().find_map(|contacts| contacts.heritage.clone());
-            replica.policy.join |= birth.inherits && heritage.is_none();
-            (replica.policy.heritage, replica.policy.spread) = (heritage.filter(|_| birth.inherits), birth.spread);
+            // Once the box has formed, its own charter is the only true one.
+            let elder = contacts.iter().find(|contacts| contacts.heritage.is_some()).filter(|_| birth.inherits);
+            replica.policy.heritage = elder.and_then(|elder| elder.heritage.clone()).filter(|_| entry.id.is_none());
+            replica.policy.join |= birth.inherits && replica.policy.heritage.is_none();
+            replica.key = elder.and_then(|elder| elder.keys.first().copied()).or(replica.key);
+            replica.policy.spread = birth.spread;
             format = Format { size: birth.size, log_size: birth.log_size, ..format };
         }
         // A flag that gave a new disk this box's present name has made a blank file, which no peer will ever know.

@@ -33,6 +33,16 @@ pub fn amend(data: &Path, amendment: &Amendment, options: &Options, done: &str) 
         let pending = loop {
             let now = waiting.look(|| boxes(data, &options.listing))?.into_iter().find(|now| now["name"] == name);
             status = now.ok_or(format!("box {name} has been renamed or deleted"))?;
+            if let Amendment::Prefer(heir) = amendment
+                && is_known(&status, stamp)
+                && status["preferred_primary"] != **heir
+            {
+                return Err(format!(
+                    "box {name}: another command has made {} the preferred primary",
+                    text(&status["preferred_primary"])
+                )
+                .into());
+            }
             match awaited(&status, amendment, stamp) {
                 Some(what) if !options.no_wait => waiting.show(format!("box {name}: {what}"), progress(&status)),
                 pending => break pending,
@@ -65,18 +75,28 @@ fn is_removed(status: &Value) -> bool {
     list(&status["members"]).any(|member| member["standing"] == "removed")
 }
 
+fn is_known(status: &Value, stamp: Stamp) -> bool {
+    serde_json::from_value(status["charter"].clone()).is_ok_and(|known: Stamp| known >= stamp)
+}
+
 /// `None` once the amendment has taken effect.
 fn awaited(status: &Value, amendment: &Amendment, stamp: Stamp) -> Option<String> {
-    let known = serde_json::from_value(status["charter"].clone()).is_ok_and(|known: Stamp| known >= stamp);
     match amendment {
-        _ if !known => Some("waiting for this member to hear of it".into()),
+        _ if !is_known(status, stamp) => Some("waiting for this member to hear of it".into()),
         _ if is_removed(status) => None,
-        Amendment::Prefer(name) => {
-            let is_moving = status["preferred_primary"] == **name && status["primary"] != **name;
-            is_moving.then(|| format!("waiting for {name} to take over"))
-        }
+        Amendment::Prefer(name) => (status["primary"] != **name).then(|| format!("waiting for {name} to take over")),
         Amendment::MinCopies(_) | Amendment::Allow(_) => None,
-        Amendment::Members { .. } | Amendment::Key(_) => status["changing"].as_str().map(String::from),
+        _ if status["changing"].is_string() => Some(text(&status["changing"])),
+        Amendment::Key(_) => None,
+        // One that has only got a new address or disk is a member all along.
+        Amendment::Members { add, .. } => {
+            let is_added = |member: &&Value| add.iter().any(|added| member["name"] == added.name);
+            let is_late = |member: &&Value| {
+                member["reachable"] == false || member["kind"] == "copy" && member["current"] == false
+            };
+            let late = list(&status["members"]).filter(is_added).find(is_late)?;
+            Some(format!("waiting for {} to start and catch up", text(&late["name"])))
+        }
     }
 }
 

@@ -74,7 +74,7 @@ impl Cluster {
     pub fn strike(&self, members: &[Rc<Node>]) {
         let primary = self.primary().cloned().filter(|_| self.fate.chance(0.5));
         let victim = primary.or_else(|| self.anyone(members)).unwrap();
-        let kind = self.fate.roll(|random| random.u8(..8));
+        let kind = self.fate.roll(|random| random.u8(..10));
         tracing::info!("fault {kind} strikes {}", victim.member.name);
         match kind {
             0 | 1 => victim.cut_power(),
@@ -86,6 +86,10 @@ impl Cluster {
             4 => self.isolate(&victim),
             5 => self.stop(&victim),
             6 => members.iter().for_each(|node| node.cut_power()),
+            7 | 8 => {
+                let (one, other) = (victim.member.address, self.anyone(members).unwrap().member.address);
+                self.network.weather(|weather| weather.cut.extend([(one, other), (other, one)]));
+            }
             _ => self.network.weather(|weather| (weather.loss, weather.duplication) = (0.2, 0.1)),
         }
     }
