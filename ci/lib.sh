@@ -167,7 +167,7 @@ mount_options() {
 make_tree() {
   local size
   mkdir "$1" "$1/odd" "$1/odd/empty" "$1/many"
-  cp -r src "$1/"
+  cp -r src/server "$1/src"
   for size in 0 1 100 4095 4096 4097 65537 1048576 3000001; do
     noise $size $size >"$1/odd/$size"
   done
