@@ -54,7 +54,7 @@ pub use map::FIRST_PAGE;
 pub use mend::{find_batches, mend_log};
 pub use reshape::{Layout, Reshape};
 pub use store::{Counters, Peers, Store};
-pub use superblock::{FORMAT_VERSION, VOTE_SIZE};
+pub use superblock::{CHARTER_OFFSET, FORMAT_VERSION, VOTE_SIZE};
 pub use txn::{TRANSACTION_PAGES_MAX, Txn};
 pub use usage::{Headway, Occupancy};
 pub use volume::{Contents, Format, LOG_SIZE_MIN, Volume, format, inspect};

@@ -14,6 +14,9 @@ pub const FORMAT_VERSION: u32 = 1;
 pub const FEATURES: u64 = 1;
 /// Required only while part of the log lies behind the homes.
 const SPLIT_LOG: u64 = 2;
+/// Bit 2, only while it is so: the vote area holds a charter, from [`CHARTER_OFFSET`] on.
+const CHARTER: u64 = 4;
+pub const CHARTER_OFFSET: usize = 720;
 pub const MAGIC: [u8; 8] = *b"EchoBox\n";
 pub const PAIRS: [[u64; 2]; 2] = [[0, 128], [64, 192]];
 /// The superblocks' part of the file.
@@ -116,7 +119,10 @@ impl Superblock {
     }
 
     pub fn claim_features(&mut self) {
-        self.features_required = FEATURES | if self.log_blocks_behind() > 0 { SPLIT_LOG } else { 0 };
+        let has_charter = self.vote[CHARTER_OFFSET..].iter().any(|byte| *byte != 0);
+        let features = [(SPLIT_LOG, self.log_blocks_behind() > 0), (CHARTER, has_charter)];
+        self.features_required =
+            features.iter().filter(|(_, is_used)| *is_used).fold(FEATURES, |bits, (bit, _)| bits | bit);
     }
 
     /// Ends the log at `head`, disowning whatever frames lie beyond it.
@@ -158,7 +164,7 @@ impl Superblock {
         if block.version > FORMAT_VERSION {
             return Err(Error::NewerFormat { found: block.version });
         }
-        if let bits @ 1.. = block.features_required & !(FEATURES | SPLIT_LOG) {
+        if let bits @ 1.. = block.features_required & !(FEATURES | SPLIT_LOG | CHARTER) {
             return Err(Error::UnknownFeatures { bits });
         }
         Ok(block.is_plausible().then_some(block))
@@ -196,8 +202,8 @@ mod tests {
             let store = rig.boot().await.unwrap();
             assert_eq!(store.volume().superblock().features_required, FEATURES);
             assert_eq!(expect_sound(&store).await.directories, 1);
-            mark(&store, FEATURES | 4);
-            assert!(matches!(rig.boot().await.err(), Some(Error::UnknownFeatures { bits: 4 })));
+            mark(&store, FEATURES | 8);
+            assert!(matches!(rig.boot().await.err(), Some(Error::UnknownFeatures { bits: 8 })));
         });
     }
 }

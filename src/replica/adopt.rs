@@ -7,8 +7,10 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::charter::{Charter, Keying, Standing};
 use super::election::{Election, Seat};
+use super::roster::noun;
 use super::transport::{Peer, Transport};
 use super::{Key, Member, Replica, Sockets};
+use crate::disk::Kind;
 use crate::io::Instant;
 
 /// A charter that is on its way to the disk, with this member's seat in it.
@@ -17,12 +19,17 @@ pub(super) struct Adoption {
     pub pending: Cell<Option<(Charter, Seat)>>,
     /// When a removed member was last told so.
     dismissed: Cell<Instant>,
+    /// A new lone server that has an address and a key listens until then for a group that counts it as a member.
+    pub listening_until: Cell<Instant>,
+    /// When one last did, though this server had formed a box of its own.
+    pub claimed: Cell<Option<Instant>>,
 }
 
 impl Replica {
-    /// Whether it was started with `--join`, and no group has claimed it yet.
+    /// Whether it is waiting for a group to claim it.
     pub(super) fn awaits_charter(&self) -> bool {
-        self.config.policy.join && !self.roster.charter().is_amended() && self.is_blank()
+        let may_join = self.config.policy.join || self.host.now() < self.adoption.listening_until.get();
+        may_join && !self.roster.charter().is_amended() && self.is_blank()
     }
 
     pub(super) fn is_blank(&self) -> bool {
@@ -66,11 +73,25 @@ impl Replica {
         let Some(mut charter) = Charter::read_from_bytes(bytes).ok().filter(Charter::is_plausible) else { return };
         let (own, me) = self.adoption.pending.get().unwrap_or_else(|| (*self.roster.charter(), self.roster.me()));
         let group = if self.is_blank() { own.group } else { self.election.borrow().vote().service.group };
-        if charter.stamp <= own.stamp || ![0, charter.group].contains(&group) || self.roster.is_removed() {
-            return;
-        }
         let this = own.places[me];
         let seat = charter.seat_of(this.name()).filter(|seat| charter.everyone().has(*seat));
+        let is_foreign = ![0, charter.group].contains(&group);
+        if is_foreign && seat.is_some() && self.roster.is_alone() {
+            self.adoption.claimed.set(Some(self.host.now()));
+        }
+        if charter.stamp <= own.stamp || is_foreign || self.roster.is_removed() {
+            return;
+        }
+        if let Some(kind) =
+            seat.map(|seat| charter.places[seat].kind()).filter(|kind| group == 0 && *kind != this.kind())
+        {
+            let flag = if kind == Kind::Copy { "--member" } else { "--witness" };
+            return self.give_up(format!(
+                "the group has added {} as a {}. Start it with {flag}, and an empty --data",
+                this.name(),
+                noun(kind)
+            ));
+        }
         let me = match seat.filter(|seat| charter.places[*seat].kind() == this.kind()) {
             // A disk that is in no group takes the seat that it is offered, and waits if there is none.
             Some(_) if charter.dismissal != 0 => return,

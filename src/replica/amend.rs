@@ -13,7 +13,7 @@ use super::{Key, MEMBERS_MAX, Member, NAME_MAX, Quorum};
 /// The most copies that an available-copy group keeps.
 pub const AVAILABLE_COPIES_MAX: usize = 4;
 
-pub const LONE_FLAGS: &str = "the first server's flags still describe a lone one, so with a new disk it would serve an empty \
+pub const LONE_FLAGS: &str = "the first server's flags still describe a lone one, so with a new disk it could serve an empty \
     box of its own. Give it --join, --key-file and its own --member, and restart it when it suits";
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -139,10 +139,17 @@ impl Replica {
         replica.span.in_scope(|| replica.report_overruled_flags());
         let charter = *replica.roster.charter();
         replica.site.admit(charter.allow());
-        // One that is alone again still tells its former peers so, if it can.
-        if let Some(address) = replica.own_address(&charter).filter(|_| !alone || charter.is_amended()) {
+        // One that is alone listens too, if it can: for former peers, and for a group that it belongs to unawares.
+        if let Some(address) = replica.own_address(&charter).filter(|_| !charter.keys(replica.config.key).is_empty()) {
             match replica.site.bind(address).await {
-                Ok(sockets) => replica.connect(sockets),
+                Ok(sockets) => {
+                    replica.adoption.listening_until.set(if alone {
+                        host.now() + replica.config.lease * 3
+                    } else {
+                        began
+                    });
+                    replica.connect(sockets);
+                }
                 Err(reason) if alone || replica.roster.is_removed() => tracing::warn!("{reason}"),
                 Err(reason) => {
                     replica.storage().close().await;

@@ -16,7 +16,7 @@ use crate::disk::{self, Kind, Volume};
 type Name = [u8; 64];
 
 /// The superblock's vote area: `0..512` names by seat, `512` this member's seat, `520` the vote, `712` volatile,
-/// `720` the charter. Either the names or the charter are zeros, so a release that knows no charters refuses the box.
+/// `720` the charter. Either the names or the charter are zeros.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Stored {
@@ -28,7 +28,8 @@ pub struct Stored {
     charter: Charter,
 }
 
-const _: () = assert!(size_of::<Stored>() <= disk::VOTE_SIZE && std::mem::offset_of!(Stored, charter) == 720);
+const _: () =
+    assert!(size_of::<Stored>() <= disk::VOTE_SIZE && std::mem::offset_of!(Stored, charter) == disk::CHARTER_OFFSET);
 
 impl Stored {
     pub fn new(charter: &Charter, me: Seat, vote: Vote, volatile: bool) -> Stored {

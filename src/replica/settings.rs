@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use super::amend::LONE_FLAGS;
 use super::charter::Standing;
 use super::election::{Election, Epoch, Seat, Stamp};
 use super::{Quorum, Replica};
 
-/// How long a charter that could not be opened is reported.
-const FORGERY_LIFE: Duration = Duration::from_secs(3);
+/// How long a charter that could not be taken is reported.
+const CHARTER_NEWS_LIFE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -91,8 +92,8 @@ impl Replica {
                  give it an empty --data"
                     .into()
             }
-            _ if self.awaits_charter() && self.fatal.borrow().is_none() => match forged {
-                Some(seen) if self.host.now() - seen < FORGERY_LIFE => {
+            _ if self.awaits_charter() && self.config.policy.join && self.fatal.borrow().is_none() => match forged {
+                Some(seen) if self.host.now() - seen < CHARTER_NEWS_LIFE => {
                     "the keys differ: a group is calling, under another key. Give this member its --key-file".into()
                 }
                 _ => "waiting to be added to a group. Run `echo-ctl add` or `echo-ctl replace` on one of its members"
@@ -105,6 +106,22 @@ impl Replica {
             ),
             _ => return None,
         })
+    }
+
+    /// What is amiss with a server that is, or by its flags should be, alone.
+    pub(super) fn lone_problem(&self) -> Option<String> {
+        if self.adoption.claimed.get().is_some_and(|seen| self.host.now() - seen < CHARTER_NEWS_LIFE) {
+            return Some(
+                "a group with another box counts this server as a member. If it should be one, keep clients away \
+                from it, and start it with --join and an empty --data"
+                    .into(),
+            );
+        }
+        (self.has_lone_flags() && !self.roster.is_alone()).then(|| LONE_FLAGS.into())
+    }
+
+    pub(super) fn has_lone_flags(&self) -> bool {
+        self.config.members.len() <= 1 && !self.config.policy.join
     }
 
     /// Why an available-copy group that has formed has no primary.

@@ -262,9 +262,7 @@ impl Replica {
         let unheard = self.roster.peers().filter(|peer| election.peer(*peer).is_none());
         let mut problems: Vec<_> = unheard.filter_map(|peer| self.peer_problem(peer)).collect();
         problems.extend(self.volume.failure().map(|failure| failure.to_string()).or(self.fatal.borrow().clone()));
-        if self.config.members.len() <= 1 && !self.config.policy.join && !self.roster.is_alone() {
-            problems.push(super::amend::LONE_FLAGS.into());
-        }
+        problems.extend(self.lone_problem());
         if self.volume.delay() >= self.config.disk_timeout {
             problems.push("the disk has not answered within --disk-timeout. Check it and the kernel's log".into());
         }

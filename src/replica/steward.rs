@@ -49,10 +49,11 @@ pub(super) fn amendment_within(record: &[u8]) -> Option<&[u8]> {
 impl Replica {
     /// Has the primary amend the charter, and waits for one if need be. The error is a sentence for the operator.
     pub async fn amend(&self, amendment: &Amendment, manner: Manner) -> Result<Amended, String> {
+        self.expect_charters()?;
         let record = [PREFIX, &serde_json::to_vec(&(amendment, manner)).expect("plain data")].concat().into();
         let call = Call { caller: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)), record, age: Duration::ZERO };
         let answer = self.call(call).await.ok().and_then(|answer| serde_json::from_slice(&answer.to_vec()).ok());
-        let unanswered = "this member is stopping or has been removed, or the primary runs an older release";
+        let unanswered = "this member is stopping or has been removed";
         answer.unwrap_or_else(|| Err(format!("{unanswered}. See `echo-ctl status`")))
     }
 
@@ -110,7 +111,7 @@ impl Replica {
             min_copies: election.rules().min_copies,
             key: self.config.key,
             spread: self.config.policy.spread,
-            has_lone_flags: self.config.members.len() <= 1 && !self.config.policy.join,
+            has_lone_flags: self.has_lone_flags(),
         }
     }
 
@@ -119,7 +120,12 @@ impl Replica {
     }
 
     fn expect_charters(&self) -> Result<(), String> {
-        match self.roster.peers().find(|peer| self.is_outdated(*peer)).map(|peer| self.roster.name(peer)) {
+        match self
+            .roster
+            .peers()
+            .find(|peer| self.is_outdated(*peer) && !self.roster.charter().is_amended())
+            .map(|peer| self.roster.name(peer))
+        {
             Some(name) => {
                 Err(format!("member {name} runs a release that cannot change while it runs. Upgrade it first"))
             }

@@ -35,6 +35,15 @@ pub fn summary(status: &Value) -> String {
     for status in list(&status["boxes"]) {
         let [name, role, primary, epoch] = ["name", "role", "primary", "epoch"].map(|field| text(&status[field]));
         problems.extend(list(&status["problems"]).map(|problem| format!("\n{name}: {}\n", text(problem))));
+        if let Some(absent) =
+            list(&status["members"]).find(|member| member["reachable"] == false && status["healthy"] == true)
+        {
+            problems += &format!(
+                "\n{name}: {} is unreachable. Bring it back before stopping another member\n",
+                text(&absent["name"])
+            );
+        }
+        problems.extend(status["changing"].as_str().map(|what| format!("\n{name}: a change is under way: {what}\n")));
         if status["commit"] == "memory" {
             problems += &format!("\n{name}: changes are acknowledged from memory, before they are flushed\n");
         }

@@ -138,16 +138,6 @@ fn available_copy_with_a_fault() {
     one_fault(steady(AVAILABLE), 3).writes(1).reaching(&[Failover, Cut, PagesCopied]).run();
 }
 
-/// `B` is coming back, in touch with `A` alone.
-fn rejoining_behind_a_cut() -> Group {
-    degraded(AVAILABLE).then(Action::Block(Block::Partition(B, C))).then(Action::Start(B))
-}
-
-#[test]
-fn available_copy_rejoining_behind_a_cut_with_two_faults() {
-    Search::new(rejoining_behind_a_cut(), 2).faults(2).sudden(2).writes(1).reaching(&[Failover]).run();
-}
-
 /// The disks lag, so that a write is acknowledged before any has it.
 fn unflushed(start: Group, second: usize) -> Group {
     let held_up = [A, second].map(|seat| Action::Block(Block::Step(Step::FlushLog(seat))));
@@ -197,6 +187,23 @@ mod deep {
     #[ignore = "slow"]
     fn joint_with_two_faults() {
         Search::new(joint(PAIR, B), 2).faults(2).sudden(1).losses(1).reaching(&[JointEpoch]).run();
+    }
+
+    #[test]
+    #[ignore = "slow"]
+    fn available_copy_half_told_of_a_rejoining_with_a_fault() {
+        Search::new(half_told(AVAILABLE).then(Action::Crash(A)), 1)
+            .faults(1)
+            .sudden(1)
+            .writes(1)
+            .reaching(&[Failover])
+            .run();
+    }
+
+    #[test]
+    #[ignore = "slow"]
+    fn available_copy_with_two_faults() {
+        Search::new(writing(AVAILABLE), 2).faults(2).sudden(1).reaching(&[Failover, Cut]).run();
     }
 
     #[test]

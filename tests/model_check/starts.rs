@@ -2,7 +2,7 @@
 
 use echo::replica::election::Seat;
 
-use crate::group::{Action, Block, Group};
+use crate::group::{Action, Block, Group, Step};
 use crate::member::{SEATS, Shape};
 
 /// The preferred primary, the other copy, and the witness or third copy.
@@ -86,4 +86,11 @@ pub fn joint(shape: Shape, seat: Seat) -> Group {
 /// The new disk has taken the place of the old, which has missed a batch since.
 pub fn replaced(shape: Shape, seat: Seat) -> Group {
     wiped(shape, seat).settle().write()
+}
+
+/// `B` is back but cannot reach `C`. `A` is recording the epoch that takes it in, and `C` is not hearing of that.
+pub fn half_told(shape: Shape) -> Group {
+    let rejoining = degraded(shape).then(Action::Block(Block::Partition(B, C))).then(Action::Start(B));
+    let recording = rejoining.until(|group| group.members[A].storing.is_some_and(|vote| vote.service.write_set.has(B)));
+    recording.then(Action::Block(Block::Step(Step::Beacon(A, C)))).calm()
 }

@@ -186,3 +186,11 @@ fn boxes_have_different_primaries_which_take_them_back() {
     group.members[1].start();
     wait_until("b to have its box back", || is_spread(&group));
 }
+
+#[test]
+fn a_newcomer_of_the_wrong_kind_says_so() {
+    let group = Group::healthy(2, 1, "");
+    let mut x = newcomer("member", "x", &group.members[0].directory.path().join("key"), "");
+    succeeds(&mut on(&group.members[0], &format!("replace w x={} --no-wait", x.udp())));
+    assert!(x.wait_for_exit().code() == Some(1) && x.log().contains("has added x as a witness"));
+}

@@ -299,3 +299,27 @@ fn a_group_upgrades_one_member_at_a_time_and_refuses_a_release_that_is_too_far_o
             .await;
     });
 }
+
+#[test]
+fn a_former_lone_server_with_a_new_disk_rejoins_or_is_told_of_its_group() {
+    transcript::show(1, async move |fate| {
+        let shape = Shape { copies: 1, witnesses: 0, min_copies: 1, spares: SPARES, ..Shape::default() };
+        let cluster = Cluster::new(&fate, shape).await;
+        let [a, p, _, y] = std::array::from_fn(|index| cluster.nodes[index].clone());
+        cluster.heal();
+        let mut diary = Diary::start(&cluster).await;
+        cluster.amend(&a, members(&[&p, &y], &[]), false).await.unwrap().unwrap();
+        for is_cut_off in [false, true] {
+            cluster.settle().await;
+            if is_cut_off {
+                cluster.isolate(&a);
+            }
+            cluster.wipe(&a).await;
+            diary.write().await;
+            cluster.start(&a);
+            fate.sleep(LONG).await;
+            cluster.heal();
+        }
+        cluster.wait_until("a to be told", || problems(&a).contains("counts this server as a member")).await;
+    });
+}

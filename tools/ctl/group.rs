@@ -148,17 +148,20 @@ pub fn run(data: &Path, command: Command) -> Outcome {
             (members(vec![member(kind)(new)], vec![old]), options, String::new())
         }
         Command::Set { setting: Setting::MinCopies { count, options } } => {
-            (Amendment::MinCopies(count), options, "min-copies is set".into())
+            let done = format!("min-copies is {}", count.map_or("that of the flags".into(), |count| count.to_string()));
+            (Amendment::MinCopies(count), options, done)
         }
         Command::Set { setting: Setting::Allow { rules, options } } => {
             if rules.len() > 1 && rules.iter().any(Vec::is_empty) {
                 return Err(format!("give either rules or `{DEFAULT}`").into());
             }
-            (Amendment::Allow(rules.concat()), options, "the allow list is set".into())
+            let list = Vec::from_iter(Rule::decode_all(&rules.concat()).iter().map(Rule::to_string)).join(" ");
+            let done = format!("the allow list is {}", if list.is_empty() { "that of the flags" } else { &list });
+            (Amendment::Allow(rules.concat()), options, done)
         }
         Command::Rekey { file, here: false, options } => {
             let done =
-                format!("the key is changed. Copy {} over each member's --key-file, for new disks", file.display());
+                format!("the key is that of {}. Copy it over each member's --key-file, for new disks", file.display());
             (Amendment::Key(read_key(&file)?), options, done)
         }
     };

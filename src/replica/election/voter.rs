@@ -113,7 +113,9 @@ impl Election {
         };
         let latest = self.latest();
         match self.source(self.comparable(&latest), |peer| peer.is_current(&latest) && knows_more(peer)) {
-            Some(source) if is_copy && self.local.sound => Plan::Pull { source },
+            Some(source) if is_copy && self.local.sound && self.comparable(&latest).has(self.rules.me) => {
+                Plan::Pull { source }
+            }
             _ => Plan::Rest,
         }
     }

@@ -29,7 +29,7 @@ pub fn amend(data: &Path, amendment: &Amendment, options: &Options, done: &str) 
     let mut reports = Vec::new();
     for (mut status, Amended { stamp, warnings }) in before.into_iter().zip(amended) {
         let (name, mut waiting, mut reminded) = (text(&status["name"]), Waiting::new(), Instant::now());
-        warnings.iter().for_each(|warning| eprintln!("echo-ctl: box {name}: {warning}"));
+        warnings.iter().for_each(|warning| eprintln!("warning: box {name}: {warning}"));
         let pending = loop {
             let now = waiting.look(|| boxes(data, &options.listing))?.into_iter().find(|now| now["name"] == name);
             status = now.ok_or(format!("box {name} has been renamed or deleted"))?;
@@ -87,6 +87,7 @@ fn awaited(status: &Value, amendment: &Amendment, stamp: Stamp) -> Option<String
         Amendment::Prefer(name) => (status["primary"] != **name).then(|| format!("waiting for {name} to take over")),
         Amendment::MinCopies(_) | Amendment::Allow(_) => None,
         _ if status["changing"].is_string() => Some(text(&status["changing"])),
+        _ if status["in_service"] == false => Some("waiting for a primary".into()),
         Amendment::Key(_) => None,
         // One that has only got a new address or disk is a member all along.
         Amendment::Members { add, .. } => {
