@@ -69,7 +69,7 @@ const STOP_TIME_MAX: Duration = Duration::from_secs(20);
 /// How long a stop waits for calls in flight, if it has given up a floating address. Nobody has that address until the
 /// handover, and a call may be waiting for a client that can no longer reach this host.
 const UNADDRESSED_TIME_MAX: Duration = Duration::from_millis(100);
-const FAILURE_LOOK_INTERVAL: Duration = Duration::from_millis(250);
+const FAILURE_LOOK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Serves until a signal says to stop, or until no box is left to serve. The caller must then exit.
 pub fn run(flags: Flags) -> Result<(), Error> {

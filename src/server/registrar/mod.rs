@@ -26,6 +26,8 @@ use crate::replica::Contacts;
 use gossip::Gossip;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+/// While the catalogue is empty, and there are only keys and ports to keep up with.
+const LONG_LOOK_INTERVAL: Duration = Duration::from_secs(5);
 /// While a new box is forming.
 const SHORT_LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// After a failure, unless the catalogue changes.
@@ -91,7 +93,11 @@ impl Monitor {
             self.update_signposts();
             self.gossip(&core, &contacts).await;
             let is_forming = self.cores.config.boxes.open().any(|(_, slot)| !slot.is_serving());
-            let pause = if is_forming { SHORT_LOOK_INTERVAL } else { LOOK_INTERVAL };
+            let pause = match registrar.catalogue.borrow().boxes.is_empty() {
+                true => LONG_LOOK_INTERVAL,
+                false if is_forming => SHORT_LOOK_INTERVAL,
+                false => LOOK_INTERVAL,
+            };
             self.host.timeout(pause, registrar.due.wait_until(|| registrar.is_due.get())).await;
         }
     }

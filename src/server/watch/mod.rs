@@ -32,6 +32,8 @@ use state::Tracker;
 use systemd::Systemd;
 
 const SURVEY_INTERVAL: Duration = Duration::from_millis(250);
+/// While all is well. Each survey wakes every core, which is much of what an idle server costs.
+const CALM_SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 /// A core that takes longer to give a box's status counts as stuck.
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(2);
 /// What `/status` says of calls covers about this long.
@@ -195,7 +197,13 @@ impl Monitor {
                 }
             }
             self.watch.systemd.show(&sights);
-            self.host.sleep(SURVEY_INTERVAL).await;
+            let is_calm = |sight: &Sight| {
+                let announced =
+                    self.watch.boxes.borrow().get(&sight.name).and_then(|watched| watched.tracker.announced());
+                sight.state == State::Healthy && announced == Some(State::Healthy)
+            };
+            let calm = CALM_SURVEY_INTERVAL.min(self.cores.config.probe_timeout).max(SURVEY_INTERVAL);
+            self.host.sleep(if sights.iter().all(is_calm) { calm } else { SURVEY_INTERVAL }).await;
         }
     }
 
