@@ -44,4 +44,12 @@ pub trait Service {
     /// The next record for a client that did not ask for it. It goes to the connection from that address, on whichever
     /// member has one, and may be lost. Dropping the future loses nothing.
     fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)>;
+    /// What it finds wrong on this member, each a sentence with the cause and the cure. Asked often, so it is cheap.
+    fn problems(&self) -> Vec<String> {
+        Vec::new()
+    }
+    /// Why clients cannot reach this member, if they cannot. The box then moves to a copy that they can reach.
+    fn cut_off(&self) -> Option<String> {
+        None
+    }
 }

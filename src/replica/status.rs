@@ -263,6 +263,7 @@ impl Replica {
         let mut problems: Vec<_> = unheard.filter_map(|peer| self.peer_problem(peer)).collect();
         problems.extend(self.volume.failure().map(|failure| failure.to_string()).or(self.fatal.borrow().clone()));
         problems.extend(self.lone_problem());
+        problems.extend(self.service.problems().into_iter().chain(self.service.cut_off()));
         if self.volume.delay() >= self.config.disk_timeout {
             problems.push("the disk has not answered within --disk-timeout. Check it and the kernel's log".into());
         }

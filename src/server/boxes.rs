@@ -56,6 +56,14 @@ impl Service for Services {
     fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)> {
         self.manager.next_callback()
     }
+
+    fn problems(&self) -> Vec<String> {
+        self.manager.problems().into_iter().chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
+    }
+
+    fn cut_off(&self) -> Option<String> {
+        self.keeper.as_ref()?.cut_off()
+    }
 }
 
 pub(super) async fn start(

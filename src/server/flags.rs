@@ -78,6 +78,8 @@ pub struct Flags {
     #[arg(long, env = "ECHO_PROXY_FROM", value_name = "CIDR", value_parser = network)]
     #[arg(value_delimiter = ',', help_heading = "Clients")]
     pub proxy_from: Vec<IpNet>,
+    #[command(flatten)]
+    pub nfs: crate::nfs::Options,
 
     /// Which member this is
     #[arg(long, env = "ECHO_NAME", value_parser = name, help_heading = "Group")]

@@ -51,6 +51,7 @@ pub struct Config {
     /// For a box whose charter has no list.
     pub allow: Allow,
     pub allows_only_loopback: bool,
+    pub nfs: crate::nfs::Options,
     pub portmap: bool,
     pub proxy_from: Vec<IpNet>,
     pub http: Option<SocketAddr>,
@@ -179,6 +180,7 @@ impl Config {
             listen,
             allows_only_loopback: flags.allow.is_empty(),
             allow,
+            nfs: flags.nfs,
             portmap: flags.portmap,
             proxy_from: flags.proxy_from,
             http: flags.http,

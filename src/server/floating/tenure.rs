@@ -67,6 +67,14 @@ impl Keeper {
         Keeper { bell: float.bell.receiver(core), float }
     }
 
+    pub fn problems(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    pub fn cut_off(&self) -> Option<String> {
+        None
+    }
+
     /// Runs while this member is primary. When it is dropped the addresses stay until the lease ends, so they do not
     /// move in an election that the same member wins.
     pub async fn run(&self, store: &Store) {
