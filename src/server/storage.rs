@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::fs::{CWD, RenameFlags, SeekFrom};
+use rustix::io::Errno;
 
 use crate::disk::{self, Contents, Format};
 use crate::io::uring::{Access, Core, Disk, OpenError};
@@ -70,7 +71,12 @@ pub(super) async fn open_or_create(core: &Core, path: &Path, format: &Format) ->
     }
     let disk = open(core, path, Access::Write).await?;
     match contents(&disk).await? {
-        Contents::Box => Ok(disk),
+        Contents::Box => {
+            if let Err(risk) = disk.secure_space() {
+                tracing::warn!("{} would fail if its file system filled up: {risk}", path.display());
+            }
+            Ok(disk)
+        }
         Contents::Blank => Err(StorageError::Blank),
         Contents::Foreign => Err(disk::Error::NotABox.into()),
     }
@@ -100,13 +106,13 @@ pub async fn format(
 }
 
 /// A link to nowhere is not missing: its target may be on a disk that is not mounted yet.
-fn is_missing(path: &Path) -> bool {
+pub(super) fn is_missing(path: &Path) -> bool {
     path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
 }
 
 /// Only the ends of a device are looked at. A file can say cheaply whether anything was ever written to it.
 async fn contents(disk: &Disk) -> Result<Contents, disk::Error> {
-    let never_written = || rustix::fs::seek(disk.file(), SeekFrom::Data(0)) == Err(rustix::io::Errno::NXIO);
+    let never_written = || rustix::fs::seek(disk.file(), SeekFrom::Data(0)) == Err(Errno::NXIO);
     Ok(match disk::inspect(disk).await? {
         Contents::Blank if !disk.is_block_device() && !never_written() => Contents::Foreign,
         contents => contents,
@@ -152,9 +158,21 @@ impl<'a> Draft<'a> {
     /// Gives it its name, unless something else has that.
     pub fn finish(mut self) -> Result<(), StorageError> {
         let temporary = temporary_name(self.path);
-        rustix::fs::renameat_with(CWD, &temporary, CWD, self.path, RenameFlags::NOREPLACE).map_err(io::Error::from)?;
+        let renamed = rustix::fs::renameat_with(CWD, &temporary, CWD, self.path, RenameFlags::NOREPLACE);
+        renamed.or_else(|refusal| rename_after(refusal, &temporary, self.path))?;
         self.temporary = None;
         Ok(sync_parent(self.path)?)
+    }
+}
+
+/// Some file systems, such as older OpenZFS, reject `RENAME_NOREPLACE`. Whoever else would make this box needs the
+/// draft's lock, so it is enough to look first. A link would not do: a crash could leave the box under the draft's name
+/// too, where the next draft would erase it.
+fn rename_after(refusal: Errno, from: &Path, to: &Path) -> io::Result<()> {
+    match refusal {
+        Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP if is_missing(to) => std::fs::rename(from, to),
+        Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP => Err(Errno::EXIST.into()),
+        _ => Err(refusal.into()),
     }
 }
 
@@ -186,4 +204,21 @@ pub(super) fn remove(path: &Path) -> io::Result<()> {
 /// Makes the name `path` stable.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_system_without_noreplace_gets_its_box_and_loses_none() {
+        let directory = tempfile::tempdir().unwrap();
+        let [draft, name] = ["draft", "name"].map(|name| directory.path().join(name));
+        std::fs::write(&draft, "first").unwrap();
+        assert!(rename_after(Errno::IO, &draft, &name).is_err());
+        rename_after(Errno::INVAL, &draft, &name).unwrap();
+        std::fs::write(&draft, "second").unwrap();
+        assert_eq!(rename_after(Errno::INVAL, &draft, &name).unwrap_err().kind(), io::ErrorKind::AlreadyExists);
+        assert_eq!(std::fs::read_to_string(&name).unwrap(), "first");
+    }
 }

@@ -3,7 +3,8 @@
 //! - The kernel moves bytes straight to and from [`Page`]s. An operation owns its pages and the open file until the
 //!   kernel has finished with it, whatever becomes of its future.
 //! - The lock belongs to the open file, so it outlasts a killed process's last write.
-//! - A transfer that stops short is continued. Nothing that failed is tried again.
+//! - A transfer that stops short is continued, and one that the kernel has put off is made again. Nothing that failed is.
+//! - A file's space is allocated as it grows, and overwritten in place, so a full file system fails no write.
 
 use std::cell::{Cell, RefCell};
 use std::fs::{File, OpenOptions, TryLockError};
@@ -13,15 +14,18 @@ use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use io_uring::{opcode, types};
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 use super::ring::Handler;
-use super::{Core, Mailbox};
+use super::{Core, Mailbox, space};
 use crate::io::{Device, LocalFuture, PAGE_SIZE, Page, Signal, TRANSFER_BLOCKS_MAX};
 
 const BLOCK_SIZE: u64 = PAGE_SIZE as u64;
+/// So that a kernel that keeps putting an operation off does not keep the core busy.
+const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -87,6 +91,11 @@ impl Disk {
     /// For its metadata. The contents are reached through [`Device`].
     pub fn file(&self) -> &File {
         &self.file
+    }
+
+    /// Makes sure, as far as it can, that no write will need more space. The error says why one still might.
+    pub fn secure_space(&self) -> Result<(), space::Risk> {
+        if self.is_block_device { Ok(()) } else { space::secure(&self.file) }
     }
 
     fn start(
@@ -164,6 +173,9 @@ impl Device for Disk {
         }
         if !fits || self.is_block_device || blocks == old {
             return Box::pin(std::future::ready(if fits { Ok(()) } else { Err(io::ErrorKind::StorageFull.into()) }));
+        }
+        if old == 0 {
+            space::overwrite_in_place(&self.file);
         }
         let growth = (blocks > old)
             .then(|| self.start(Action::Allocate { length: (blocks - old) * BLOCK_SIZE }, old, Vec::new()));
@@ -289,6 +301,14 @@ impl Operation {
 
 impl Handler for Operation {
     fn complete(self: Rc<Self>, core: &Core, result: i32, _last: bool) {
+        // io_uring gives the last of these when it cannot start a worker thread.
+        if matches!(-result, libc::EAGAIN | libc::EINTR | libc::ECANCELED) {
+            let core = core.clone();
+            return core.host().detach(async move {
+                core.host().sleep(RETRY_PAUSE).await;
+                self.queue(&core);
+            });
+        }
         let Ok(moved) = usize::try_from(result) else {
             return self.outcome.set(Err(io::Error::from_raw_os_error(-result)));
         };
@@ -303,5 +323,33 @@ impl Handler for Operation {
         } else {
             self.queue(core);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_that_is_put_off_or_stops_short_goes_on_and_one_that_fails_does_not() {
+        let directory = tempfile::tempdir().unwrap();
+        let test = async |core: Core| {
+            let disk = Disk::open(&core, &directory.path().join("box"), Access::Create).unwrap();
+            disk.resize(8).await.unwrap();
+            for (block, result) in [(0, -libc::EAGAIN), (2, -libc::EINTR), (4, PAGE_SIZE as i32), (6, -libc::EIO)] {
+                let pages = vec![Page::from_slice(&[1; PAGE_SIZE]), Page::from_slice(&[2; PAGE_SIZE])];
+                let operation = Rc::new(Operation {
+                    file: disk.file.clone(),
+                    action: Action::Write { flags: 0 },
+                    offset: block * BLOCK_SIZE,
+                    buffers: RefCell::new(Buffers { pages, ..Buffers::default() }),
+                    outcome: Outcome::default(),
+                });
+                operation.clone().complete(&core, result, true);
+                assert_eq!(operation.outcome.take().await.is_ok(), result != -libc::EIO);
+            }
+            disk.read(0, 8).await.unwrap().iter().map(|page| page[0]).collect::<Vec<_>>()
+        };
+        assert_eq!(super::super::run(test).unwrap(), [1, 2, 1, 2, 0, 2, 0, 0]);
     }
 }

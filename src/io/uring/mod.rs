@@ -10,6 +10,7 @@ mod idle;
 mod mailbox;
 mod reactor;
 mod ring;
+mod space;
 mod stream;
 #[cfg(test)]
 mod tests;
