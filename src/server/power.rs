@@ -10,7 +10,7 @@ impl Monitor {
         });
         for (index, flush) in flushes {
             let name = self.cores.config.box_name(index);
-            match flush.await.unwrap_or(Ok(())) {
+            match flush.await.unwrap_or_else(|| Err("its core does not answer".into())) {
                 Ok(()) => {
                     tracing::warn!("the power is failing: box {name} is flushed, and commits go to disk from now on")
                 }

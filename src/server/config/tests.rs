@@ -34,7 +34,14 @@ fn the_four_shapes_of_group_are_taken() {
 
 #[test]
 fn senseless_flags_are_refused_with_the_reason() {
-    let cases: [(&[&str], &str); 23] = [
+    let cases: [(&[&str], &str); 30] = [
+        (&[A, B, "--name a --quorum available-copy"], "accept that with --assume-no-partitions"),
+        (&[A, B, W, "--name a --quorum available-copy --assume-no-partitions"], "and no witness"),
+        (&[A, B, "--name a --quorum available-copy --fence-command="], "--fence-command is empty"),
+        (&[A, B, "--name a --quorum available-copy --fence-command true --commit memory"], "Commit to disk"),
+        (&[A, B, W, "--name a --fence-command true"], "a majority needs no fence"),
+        (&[A, B, W, "--name a --quorum available-copy --fence-command true"], "and no witness"),
+        (&["--name c --join"], "needs this member's own --member"),
         (&[A, B, "--name a"], "Add a --witness"),
         (&[A, W, "--name a"], "at least two --member"),
         (&[A, B, C, W, "--name a"], "even number"),
