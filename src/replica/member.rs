@@ -261,6 +261,11 @@ impl Replica {
         self.changed.wait_for(|| self.failure()).await
     }
 
+    /// Resolves once it has failed or stopped.
+    pub async fn ended(&self) {
+        self.changed.wait_until(|| self.stopped.get() || self.fatal.borrow().is_some()).await;
+    }
+
     /// Whether the box has no other member.
     pub fn is_alone(&self) -> bool {
         self.roster.is_alone() && !self.awaits_charter()

@@ -28,6 +28,13 @@ pub enum Error {
     DataInUse(PathBuf),
     #[error("{}: {cause}. Put back a copy of it from this member, or start with an empty --data", path.display())]
     Catalogue { path: PathBuf, cause: io::Error },
+    #[error(
+        "this host has had the box {name}, but {} is missing, and no empty box was made in its place. Mount its disk, \
+         or correct --data. If it is lost, and this server should start without it, run `rm {}`. Give a server that \
+         was added to a group, or that a group grew from, --join instead",
+        path.display(), note.display()
+    )]
+    BoxVanished { name: String, path: PathBuf, note: PathBuf },
     #[error("cannot listen on {address} ({flag}): {}", bind_advice(cause, address))]
     Bind { flag: &'static str, address: SocketAddr, cause: io::Error },
     #[error("--floating-address {address}: {cause}")]

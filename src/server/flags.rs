@@ -30,9 +30,12 @@ pub struct Flags {
     #[arg(long = "box", env = "ECHO_BOX", value_name = "NAME[=PATH]", default_value = "echo")]
     #[arg(value_parser = box_flag, value_delimiter = ',', help_heading = "Storage")]
     pub boxes: Vec<BoxFlag>,
-    /// The size of a new box, its log included
-    #[arg(long, env = "ECHO_SIZE", default_value = SIZE_DEFAULT, value_parser = size, help_heading = "Storage")]
-    pub size: u64,
+    /// Where to note each box that this host has had, on another disk. A noted box that is missing is never made anew
+    #[arg(long, env = "ECHO_KNOWN_BOXES", value_name = "DIR", help_heading = "Storage")]
+    pub known_boxes: Option<PathBuf>,
+    /// The size of a new box, its log included [default: 4G]
+    #[arg(long, env = "ECHO_SIZE", value_parser = size, help_heading = "Storage")]
+    pub size: Option<u64>,
     /// The size of a new box's log
     #[arg(long, env = "ECHO_LOG_SIZE", value_name = "SIZE", default_value = LOG_SIZE_DEFAULT)]
     #[arg(value_parser = size, help_heading = "Storage")]
@@ -111,7 +114,8 @@ pub struct Flags {
     #[arg(long, env = "ECHO_QUORUM", value_name = "KIND", default_value = "majority", help_heading = "Group")]
     pub quorum: Quorum,
     /// Under available-copy: a shell command that succeeds only once $ECHO_FENCE_MEMBER is powered off or reset
-    #[arg(long, env = "ECHO_FENCE_COMMAND", value_name = "COMMAND", help_heading = "Group")]
+    #[arg(long, env = "ECHO_FENCE_COMMAND", value_name = "COMMAND", hide_env_values = true)]
+    #[arg(help_heading = "Group")]
     pub fence_command: Option<String>,
     /// Under available-copy: take a silent member for dead. If it is not, the copies diverge
     #[arg(long, env = "ECHO_ASSUME_NO_PARTITIONS", value_parser = BoolishValueParser::new(), help_heading = "Group")]
@@ -140,6 +144,9 @@ pub struct Flags {
     /// How much to log to standard error: off, error, warn, info, debug or trace
     #[arg(long, env = "ECHO_LOG_LEVEL", value_name = "LEVEL", default_value = "info", help_heading = "Monitoring")]
     pub log_level: LevelFilter,
+    /// The file that the variables came from. The server does not start if a setting in it has not arrived
+    #[arg(long, env = "ECHO_ENVIRONMENT_FILE", value_name = "FILE", help_heading = "Monitoring")]
+    pub environment_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug)]
@@ -177,12 +184,25 @@ fn time(text: &str) -> Result<Duration, String> {
 
 /// A name is looked up once. Its lowest address is taken, IPv4 before IPv6, so that all members choose the same.
 pub fn address(text: &str) -> Result<SocketAddr, String> {
-    let text = text.trim();
+    let text = &*number_scope(text.trim())?;
     if text.parse::<SocketAddr>().is_err() && (text.starts_with(':') || text.matches(':').count() != 1) {
         return Err("write an address and a port, like 10.0.0.1:2049, [fd00::1]:2049 or nas.example:2049".into());
     }
     let found = text.to_socket_addrs().map_err(|error| format!("{error}. Check the name and the port"))?;
     found.min().ok_or_else(|| "the name has no address. Check it, or write the address".into())
+}
+
+/// The standard library reads `[fe80::1%2]`, but not `[fe80::1%eth0]`.
+fn number_scope(text: &str) -> Result<String, String> {
+    let parts = text.split_once('%').and_then(|(address, rest)| Some((address, rest.split_once(']')?)));
+    match parts {
+        Some((address, (interface, port))) if interface.parse::<u32>().is_err() => {
+            let index = link::interface_index(interface)
+                .map_err(|_| format!("this host has no interface {interface}. Give one that `ip link` lists"))?;
+            Ok(format!("{address}%{index}]{port}"))
+        }
+        _ => Ok(text.into()),
+    }
 }
 
 pub fn name(text: &str) -> Result<String, String> {
@@ -269,6 +289,8 @@ mod tests {
     fn addresses_take_names_and_ipv6_and_need_a_port() {
         assert_eq!(address("localhost:9"), Ok(SocketAddr::from(([127, 0, 0, 1], 9))));
         assert_eq!(address("[::1]:9"), Ok(SocketAddr::from((std::net::Ipv6Addr::LOCALHOST, 9))));
+        assert_eq!(address("[fe80::1%lo]:9"), Ok("[fe80::1%1]:9".parse().unwrap()));
+        assert!(address("[fe80::1%nothing]:9").unwrap_err().contains("no interface nothing"));
         for text in ["10.0.0.1", "::1", "fd00::1:2049", ":2049", "2049", "10.0.0.1:70000"] {
             assert!(address(text).is_err(), "{text}");
         }

@@ -13,12 +13,15 @@ mod config;
 mod datagrams;
 mod desk;
 mod door;
+pub mod environment;
 mod error;
 pub mod flags;
 mod floating;
 mod http;
 mod inquiry;
 pub mod key;
+mod known_boxes;
+mod mount_hints;
 mod portmap;
 mod power;
 mod promise;
@@ -35,6 +38,7 @@ mod watch;
 mod worker;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::future::poll_fn;
 use std::io::Read;
 use std::os::unix::net::UnixStream;
@@ -49,6 +53,7 @@ pub use error::Error;
 pub use floating::guard;
 pub use summary::{load, mount_command, mount_command_v4, summary, table, text};
 pub use watch::events::start_log;
+pub use watch::stderr::Stderr;
 
 use crate::io::Task;
 use crate::io::uring::{self, Core, Watched};
@@ -69,11 +74,14 @@ const STOP_TIME_MAX: Duration = Duration::from_secs(20);
 /// How long a stop waits for calls in flight, if it has given up a floating address. Nobody has that address until the
 /// handover, and a call may be waiting for a client that can no longer reach this host.
 const UNADDRESSED_TIME_MAX: Duration = Duration::from_millis(100);
-const FAILURE_LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// While a box has not formed.
+const ID_LOOK_INTERVAL: Duration = Duration::from_millis(50);
+const NEW_BOX_LOOK_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Serves until a signal says to stop, or until no box is left to serve. The caller must then exit.
 pub fn run(flags: Flags) -> Result<(), Error> {
     let config = Config::new(flags)?;
+    known_boxes::expect_present(&config)?;
     uring::run(async |core| {
         let signals = Signals::catch(&core, &[SIGTERM, SIGINT])?;
         let warnings = Signals::catch(&core, &[libc::SIGPWR])?;
@@ -83,6 +91,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
             server.start_cores().await?;
             server.monitor.update_signposts();
             let _registrar = core.host().start(server.monitor.clone().keep_catalogue(core.clone()));
+            let _identities = core.host().start(pass_on_identities(server.monitor.clone()));
             let _doors = server.open(&core, doors);
             let _schedule = core.host().start(scrub::keep_schedule(server.monitor.clone()));
             server.monitor.watch.systemd.ready();
@@ -110,6 +119,21 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         server.monitor.finish_alerts().await;
         outcome.and(stopped.ok_or(Error::StopTimedOut)).inspect(|()| tracing::info!("stopped"))
     })?
+}
+
+/// Tells `--known-boxes` of each box, once it has formed.
+async fn pass_on_identities(monitor: Rc<Monitor>) {
+    let (config, mut passed_on) = (&monitor.cores.config, BTreeSet::new());
+    loop {
+        for (index, slot) in config.boxes.open() {
+            let Some(_) = slot.id.get().filter(|_| passed_on.insert(index)) else { continue };
+            if let Some(directory) = &config.known_boxes {
+                known_boxes::note(directory, slot.wire_name(), &slot.config.path);
+            }
+        }
+        let is_forming = config.boxes.open().any(|(index, _)| !passed_on.contains(&index));
+        monitor.host.sleep(if is_forming { ID_LOOK_INTERVAL } else { NEW_BOX_LOOK_INTERVAL }).await;
+    }
 }
 
 struct Server {
@@ -189,12 +213,8 @@ impl Server {
         let Monitor { host, cores, seats, listen, http, phase, .. } = &*self.monitor;
         phase.set(Phase::Running);
         for (door, address) in doors.iter().zip(listen) {
-            for (place, name) in door.entrance.hall().front.box_names().enumerate() {
-                if place == 0 {
-                    tracing::info!("serving /{name} on {address}. To mount it: {}", mount_command_v4(*address, name));
-                }
-                tracing::info!("serving /{name} on {address} over NFSv3: {}", mount_command(*address, name));
-            }
+            let hall = door.entrance.hall();
+            mount_hints::log(*address, hall.boxes.iter().map(|index| &cores.config.boxes[*index]));
             if !address.ip().is_loopback() && cores.config.allows_only_loopback {
                 tracing::warn!(
                     "{address} can be reached by other hosts, but all are refused. Let them in with --allow"
@@ -217,13 +237,21 @@ impl Server {
     async fn all_boxes_failed(&self) -> Error {
         let Monitor { host, cores, promises, .. } = &*self.monitor;
         loop {
-            let mut reasons = Vec::new();
+            let (mut reasons, mut working) = (Vec::new(), None);
             for (index, failure) in cores.on_each_box(promises, async |replica| replica.failure()) {
-                reasons.push(failure.await.flatten().map(|reason| cores.config.box_error(index, reason)));
+                match failure.await.flatten() {
+                    Some(reason) => reasons.push(cores.config.box_error(index, reason)),
+                    None => working = Some(index),
+                }
             }
-            match reasons.into_iter().collect::<Option<Vec<_>>>() {
-                Some(reasons) if !reasons.is_empty() => return Error::AllFailed(reasons),
-                _ => host.sleep(FAILURE_LOOK_INTERVAL).await,
+            // All cannot have failed before this one has, or has been deleted.
+            let ended = match working {
+                Some(index) => cores.on_box(promises, index, async |replica| replica.ended().await).await,
+                None if reasons.is_empty() => None,
+                None => return Error::AllFailed(reasons),
+            };
+            if ended.is_none() {
+                host.sleep(ID_LOOK_INTERVAL).await;
             }
         }
     }

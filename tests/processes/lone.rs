@@ -1,5 +1,7 @@
 //! A server on its own.
 
+mod unread_log;
+
 use echo::nfs::client::*;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::json;
@@ -9,7 +11,8 @@ use crate::support::{Connection, Files, Server, check, wait_until};
 #[test]
 fn files_and_handles_survive_a_kill_and_a_stop() {
     let mut server = Server::serving("");
-    assert!(server.log().contains(&format!("mountport=20490,proto=tcp,nolock {}:/echo", server.host)));
+    let hint = format!("mountport=20490,proto=tcp,nolock {}:/echo", server.host);
+    wait_until("the hint", || server.log().contains(&hint));
     let mut files = Files::new(server.connect().mount("/echo"));
     for end in [Server::kill, Server::stop] {
         files.add(&mut server.connect(), 24);

@@ -1,5 +1,7 @@
 //! Starts that must fail, say why, and harm nothing.
 
+mod settings;
+
 use std::fs;
 use std::net::{TcpListener, UdpSocket};
 

@@ -132,3 +132,13 @@ pub fn is_assignable(address: IpAddr) -> bool {
         }
     }
 }
+
+pub fn interface_index(name: &str) -> io::Result<u32> {
+    Ok(rustix::net::netdevice::name_to_index(Socket::new(Domain::UNIX, Type::DGRAM, None)?, name)?)
+}
+
+/// Those that can be written without an interface. Empty if the kernel does not say.
+pub fn own_addresses() -> Vec<IpAddr> {
+    let assigned = Netlink::open().and_then(|netlink| netlink.addresses()).unwrap_or_default();
+    assigned.iter().map(|own| own.address.addr()).filter(|own| is_assignable(*own)).collect()
+}

@@ -1,22 +1,24 @@
 //! The flags, checked against each other. Nothing is made or bound until all of this has passed.
 
 use std::collections::BTreeSet;
+use std::fs::Metadata;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use indicatif::HumanBytes;
 use ipnet::IpNet;
 
 use super::catalogue::{self, Catalogue};
-use super::flags::Flags;
+use super::flags::{self, Flags};
 use super::shelf::{BoxConfig, Shelf};
 use super::{Error, agent, key};
 use crate::disk::{Format, Kind};
+use crate::io::PAGE_SIZE;
 use crate::nfs::Allow;
 use crate::replica::{self, Commit, Policy};
 
-const CACHE_DEFAULT_MAX: u64 = 1 << 30;
 pub const CACHE_PER_BOX_MIN: u64 = 16 << 20;
 /// What calls and replies may take beyond `--cache`, on all cores together.
 const CLIENT_MEMORY: usize = 64 << 20;
@@ -32,7 +34,10 @@ const LONE_NAME: &str = "local";
 pub struct Config {
     pub name: String,
     pub data: PathBuf,
+    pub known_boxes: Option<PathBuf>,
     pub boxes: Shelf,
+    /// For each `--box` flag, on a witness too.
+    floating_flags: Vec<Vec<IpNet>>,
     pub catalogue: Catalogue,
     /// For all boxes together.
     pub cache_size: u64,
@@ -89,6 +94,7 @@ macro_rules! require {
 mod addresses;
 mod boxes;
 mod group;
+mod memory;
 #[cfg(test)]
 mod tests;
 
@@ -123,9 +129,10 @@ impl Config {
         let cores = flags.cores.or(std::thread::available_parallelism().ok()).map_or(1, NonZeroUsize::get);
         let cores = cores.min(plans.len());
         let client_memory = (CLIENT_MEMORY / cores).max(agent::MEMORY_MIN);
-        let cache_size =
-            cache_size(&flags, plans.len() as u64, (client_memory * cores).saturating_sub(CLIENT_MEMORY) as u64)?;
-        let mut floating = floating(&flags)?;
+        let excess = (client_memory * cores).saturating_sub(CLIENT_MEMORY) as u64;
+        let cache_size = memory::cache_size(flags.cache, plans.len() as u64, excess, memory::limit())?;
+        let floating_flags = floating(&flags)?;
+        let mut floating = floating_flags.clone();
         if this.is_some_and(|this| this.kind == Kind::Witness) {
             floating.iter_mut().for_each(Vec::clear);
         }
@@ -137,13 +144,16 @@ impl Config {
             key.is_some() || !in_group,
             "a group needs --key-file. Make one with `echo-ctl keygen FILE`, and copy it to every member"
         );
-        let format =
-            Format { kind: this.map_or(Kind::Copy, |this| this.kind), size: flags.size, log_size: flags.log_size };
+        let size = flags.size.map_or_else(|| flags::size(flags::SIZE_DEFAULT), Ok).map_err(Error::Flags)?;
+        let format = Format { kind: this.map_or(Kind::Copy, |this| this.kind), size, log_size: flags.log_size };
         let (boxes, allow, share) =
             (Shelf::default(), Allow::new(flags.allow.clone()), cache_size / plans.len() as u64);
         for (index, boxes::Plan { name: box_name, wire_name, path, spread, is_created }) in
             plans.into_iter().enumerate()
         {
+            if flags.size.is_some() && format.kind == Kind::Copy && !is_created {
+                warn_if_size_differs(&path, size);
+            }
             let failback = Some(flags.failback).filter(|time| !time.is_zero());
             let (quorum, join, wire_name) = (flags.quorum, flags.join, Some(wire_name));
             let replica = replica::Config {
@@ -172,6 +182,8 @@ impl Config {
             group_address: this.filter(|_| in_group).map(|this| this.address),
             name,
             data: flags.data,
+            known_boxes: flags.known_boxes,
+            floating_flags,
             cores,
             poll: flags.poll,
             client_memory,
@@ -211,6 +223,12 @@ impl Config {
         self.boxes.all().flat_map(|(_, slot)| &slot.config.floating).any(|floating| floating.addr() == address.ip())
     }
 
+    /// What clients mount, whichever member has it.
+    pub fn floating_addresses(&self, index: usize) -> Vec<std::net::IpAddr> {
+        let addresses = self.boxes[index].config.flag.into_iter().flat_map(|flag| &self.floating_flags[flag]);
+        addresses.map(IpNet::addr).collect()
+    }
+
     pub fn core_of(&self, index: usize) -> usize {
         index % self.cores
     }
@@ -221,24 +239,13 @@ fn first_repeat<T: Ord + Clone>(items: impl IntoIterator<Item = T>) -> Option<T>
     items.into_iter().find(|item| !seen.insert(item.clone()))
 }
 
-/// `excess` is the memory for clients that so many cores need beyond their allowance. The cache gives it up.
-fn cache_size(flags: &Flags, count: u64, excess: u64) -> Result<u64, Error> {
-    let least = count * CACHE_PER_BOX_MIN + excess;
-    let cache = flags.cache.unwrap_or_else(|| (memory_limit() / 4).min(CACHE_DEFAULT_MAX).max(least));
-    require!(
-        cache >= least,
-        "--cache is too small for these boxes and cores. Give at least {}M",
-        least.div_ceil(1 << 20)
-    );
-    Ok(cache - excess)
-}
-
-/// The host's memory, or the lowest limit of the control groups that this process is in.
-fn memory_limit() -> u64 {
-    let host = rustix::system::sysinfo();
-    let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let own = PathBuf::from(groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default());
-    let files = own.ancestors().map(|group| group.join("memory.max")).chain(["memory/memory.limit_in_bytes".into()]);
-    let limit = |file| std::fs::read_to_string(PathBuf::from("/sys/fs/cgroup").join(file)).ok()?.trim().parse().ok();
-    files.filter_map(limit).fold(host.totalram.saturating_mul(host.mem_unit.into()), u64::min)
+/// `--size` is for new boxes, and whoever changes it for an old one expects something to happen.
+fn warn_if_size_differs(path: &Path, size: u64) {
+    let found = path.metadata().ok().filter(Metadata::is_file).map(|file| file.len());
+    if let Some(found) = found.filter(|found| found.abs_diff(size) >= PAGE_SIZE as u64) {
+        let (path, [found, size]) = (path.display(), [found, size].map(HumanBytes));
+        tracing::warn!(
+            "{path} keeps its size of {found}: --size {size} is only for new boxes. `echo-ctl grow` enlarges a box"
+        );
+    }
 }

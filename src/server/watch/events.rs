@@ -13,6 +13,8 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
 
+use super::stderr::{self, Stderr};
+
 const EVENTS_MAX: usize = 200;
 const TEXT_BYTES_MAX: usize = 1024;
 
@@ -30,12 +32,18 @@ pub struct Event {
 }
 
 /// Once in a process.
-pub fn start_log(level: LevelFilter) {
+pub fn start_log(level: LevelFilter) -> std::io::Result<()> {
+    stderr::start_writer()?;
     LOG_LEVEL.get_or_init(|| level);
-    let writer = std::io::stderr.with_filter(move |line| *line.level() <= level);
-    // A log that cannot be written is no reason to stop serving.
+    let writer = (|| Stderr).with_filter(move |line| *line.level() <= level);
     let log = tracing_subscriber::fmt().with_writer(writer).log_internal_errors(false);
     log.with_max_level(level.max(LevelFilter::INFO)).with_target(false).finish().with(Recorder).init();
+    Ok(())
+}
+
+/// How many lines standard error has not taken, since the start.
+pub fn lines_dropped() -> u64 {
+    stderr::lines_dropped()
 }
 
 /// What goes to standard error.

@@ -189,6 +189,8 @@ impl Scrape {
         page.family(Gauge, "server_info", "This member and its release", [(identity, 1.0)])?;
         page.family(Gauge, "start_time_seconds", "When the server started, since 1970", [(vec![], self.started)])?;
         page.family(Gauge, "connections", "Open connections of clients", [(vec![], self.connections as f64)])?;
+        let dropped = [(vec![], super::events::lines_dropped() as f64)];
+        page.family(Counter, "stderr_dropped_lines", "Lines of the log that standard error did not take", dropped)?;
         let Outcomes { succeeded, failed, dropped } = self.alerts;
         let outcomes = [("succeeded", succeeded), ("failed", failed), ("dropped", dropped)];
         let outcomes = outcomes.map(|(outcome, count)| (vec![("outcome", outcome)], count as f64));

@@ -12,6 +12,7 @@ pub(super) mod metrics;
 pub(super) mod page;
 pub(super) mod probe;
 mod state;
+pub mod stderr;
 pub(super) mod systemd;
 
 use std::cell::RefCell;
@@ -65,6 +66,7 @@ pub(super) struct Sight {
     #[serde(flatten)]
     pub replica: Option<replica::Status>,
     pub state: State,
+    floating_addresses: Vec<std::net::IpAddr>,
     probe: probe::Report,
     space: Option<Space>,
     calls: Calls,
@@ -179,7 +181,18 @@ impl Monitor {
         if let Some(status) = &mut replica {
             status.problems.extend(complaint);
         }
-        Sight { name, replica, state, probe: probe.report, space: probe.space, calls, totals, index }
+        let floating_addresses = config.floating_addresses(index);
+        Sight {
+            name,
+            replica,
+            state,
+            floating_addresses,
+            probe: probe.report,
+            space: probe.space,
+            calls,
+            totals,
+            index,
+        }
     }
 
     /// Probes the boxes and announces their changes, for as long as it is polled.

@@ -101,6 +101,7 @@ function members(box, self) {
 
 function boxSection(box, self) {
   const facts = [
+    box.floating_addresses.length > 0 && `at ${box.floating_addresses.join(", ")}`,
     `${box.role} here`,
     `epoch ${box.epoch}`,
     `commits on ${box.copies} ${box.copies === 1 ? "host" : "hosts"}${box.commit === "memory" ? ", in memory" : ""}`,
