@@ -138,6 +138,11 @@ impl Batch {
         (batch.bytes.len().max(batch.data_pages() * PAGE_SIZE) <= PART_MAX).then_some(batch)
     }
 
+    /// The last batch that its primary knew to be committed.
+    pub fn committed(&self) -> u64 {
+        self.header.committed
+    }
+
     /// `None` unless `data` is what the batch wrote outside the log.
     pub fn with_data(mut self, data: Vec<Page>) -> Option<Batch> {
         let mut checksums = data.iter().map(|page| checksum(&page[..]));

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use indicatif::HumanBytes;
 
-use super::{FORMAT_VERSION, PageNo};
+use super::{FORMAT_VERSION, LEVEL_NEWEST, PageNo};
 
 /// The messages leave out the file's name, which the caller puts before them.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -29,6 +29,8 @@ pub enum Error {
     NewerFormat { found: u32 },
     #[error("the box uses features (bits {bits:#x}) of a newer release. Upgrade Echo")]
     UnknownFeatures { bits: u64 },
+    #[error("the box is at level {found} of the format, and this release has only {LEVEL_NEWEST}. Upgrade Echo")]
+    NewerLevel { found: u64 },
     #[error("the box needs {needed} bytes but has only {found}: it was cut short. Restore the whole file")]
     Truncated { needed: u64, found: u64 },
     #[error("{0}")]

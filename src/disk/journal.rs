@@ -75,7 +75,20 @@ impl Journal {
 
     /// How large it could be if it took all the free space on its disk.
     pub fn bytes_possible(&self) -> u64 {
-        (self.volume.blocks() + self.volume.spare_blocks()).saturating_mul(PAGE_SIZE as u64)
+        let blocks = self.volume.blocks() + self.volume.spare_blocks() - self.volume.superblock().log_start;
+        blocks.saturating_mul(PAGE_SIZE as u64)
+    }
+
+    /// Makes the file long enough for the next batch. [`Error::NoSpace`] leaves the journal and the vote as they were.
+    pub async fn make_room(&self, batch: &Batch) -> Result<(), Error> {
+        let volume = &self.volume;
+        let needed = volume.superblock().log_start + self.log.end().block + frame::blocks(volume, batch);
+        if needed > volume.blocks() {
+            let ahead = STEP_BLOCKS.min((volume.blocks() + volume.spare_blocks()).saturating_sub(needed) / 2);
+            volume.extend(needed + ahead).await?;
+            volume.flush().await?;
+        }
+        Ok(())
     }
 
     /// Adds the next batch. Must not be cancelled.
@@ -91,10 +104,7 @@ impl Journal {
                 })
                 .await?;
         }
-        let needed = volume.superblock().log_start + log.end().block + frame::blocks(volume, &batch);
-        if needed > volume.blocks() {
-            volume.resize(needed + STEP_BLOCKS.min(volume.spare_blocks() / 2)).await?;
-        }
+        self.make_room(&batch).await?;
         volume.changed.wait_until(|| !log.is_writer_behind() || volume.failure().is_some()).await;
         log.append(batch);
         volume.failure().map_or(Ok(()), Err)

@@ -14,7 +14,7 @@ use std::time::Duration;
 use super::scan::Scanned;
 use super::superblock::Mark;
 use super::{Batch, Error, Kind, Position, Volume, frame};
-use crate::io::LocalFuture;
+use crate::io::{LocalFuture, PAGE_SIZE};
 
 /// A primary seals no further ahead of the commit point, but for one last batch as it steps down.
 pub const UNCOMMITTED_MAX: u64 = 32;
@@ -297,8 +297,10 @@ impl Log {
                 let enough = || self.head().sequence >= self.stable() + LAZY_BATCHES;
                 self.volume.host.timeout(LAZY_TIME, self.volume.changed.wait_until(enough)).await;
             }
-            let head = self.head().sequence;
+            let (head, began) = (self.head().sequence, self.volume.host.now());
+            let blocks = self.tail.borrow().bytes_after(self.stable()) as usize / PAGE_SIZE;
             let written = self.write_through(head).await;
+            self.volume.note_write(self.volume.host.now() - began, blocks);
             self.writing.set(false);
             if written.is_err() {
                 return self.volume.changed.notify();

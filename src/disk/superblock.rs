@@ -9,14 +9,20 @@ use super::{Copied, Error, Kind, Position, checksum, map};
 use crate::io::{PAGE_SIZE, Page};
 
 pub const FORMAT_VERSION: u32 = 1;
-/// The required features that this release knows, and claims in each superblock that it writes: a member cannot tell
-/// which batch is the first to use one. Bit 0: locks, NFSv4 state, held files and extended attributes.
+/// The newest level of the format that this release has. A box's level says what its pages and its members may use, and
+/// rises only when an operator says so. At level 1, a release that knows of no levels can open it.
+pub const LEVEL_NEWEST: u8 = 2;
+/// Required bit 0, which every level has: locks, NFSv4 state, held files and extended attributes.
 pub const FEATURES: u64 = 1;
 /// Required only while part of the log lies behind the homes.
 const SPLIT_LOG: u64 = 2;
 /// Bit 2, only while it is so: the vote area holds a charter, from [`CHARTER_OFFSET`] on.
 const CHARTER: u64 = 4;
 pub const CHARTER_OFFSET: usize = 720;
+/// A charter starts with its stamp, which is never zeros.
+const CHARTER_STAMP_SIZE: usize = 16;
+/// Bit 3, from level 2 on: `level` says which releases can open the box.
+const LEVELLED: u64 = 8;
 pub const MAGIC: [u8; 8] = *b"EchoBox\n";
 pub const PAIRS: [[u64; 2]; 2] = [[0, 128], [64, 192]];
 /// The superblocks' part of the file.
@@ -36,8 +42,8 @@ pub struct Mark {
 ///   8 checksum            56 log_start      144 stable (40)       240 generation_from
 ///  16 version, kind       64 log_blocks     184 base (40)         248 copying
 ///  24 features_required   72 home_start     224 committed         256 copied (24)
-///  32 features_optional   80 pages                                280 reserved
-///  40 sequence            88 secret                              1024 vote
+///  32 features_optional   80 pages                                280 level
+///  40 sequence            88 secret                               288 reserved, 1024 vote
 /// ```
 /// The first 20 bytes mean the same in every format.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -80,12 +86,14 @@ pub struct Superblock {
     /// Not zero while pages are being copied in: the log and the checkpoint are then void.
     pub copying: u64,
     pub copied: Copied,
-    pub reserved: [u64; 93],
+    /// Zero stands for 1.
+    pub level: u64,
+    pub reserved: [u64; 92],
     /// The replication layer's.
     pub vote: [u8; VOTE_SIZE],
 }
 
-const _: () = assert!(size_of::<Superblock>() == PAGE_SIZE && std::mem::offset_of!(Superblock, reserved) == 280);
+const _: () = assert!(size_of::<Superblock>() == PAGE_SIZE && std::mem::offset_of!(Superblock, level) == 280);
 
 impl Superblock {
     /// Of no identity, and with no pages.
@@ -119,8 +127,8 @@ impl Superblock {
     }
 
     pub fn claim_features(&mut self) {
-        let has_charter = self.vote[CHARTER_OFFSET..].iter().any(|byte| *byte != 0);
-        let features = [(SPLIT_LOG, self.log_blocks_behind() > 0), (CHARTER, has_charter)];
+        let has_charter = self.vote[CHARTER_OFFSET..][..CHARTER_STAMP_SIZE].iter().any(|byte| *byte != 0);
+        let features = [(SPLIT_LOG, self.log_blocks_behind() > 0), (CHARTER, has_charter), (LEVELLED, self.level > 1)];
         self.features_required =
             features.iter().filter(|(_, is_used)| *is_used).fold(FEATURES, |bits, (bit, _)| bits | bit);
     }
@@ -164,8 +172,11 @@ impl Superblock {
         if block.version > FORMAT_VERSION {
             return Err(Error::NewerFormat { found: block.version });
         }
-        if let bits @ 1.. = block.features_required & !(FEATURES | SPLIT_LOG | CHARTER) {
+        if let bits @ 1.. = block.features_required & !(FEATURES | SPLIT_LOG | CHARTER | LEVELLED) {
             return Err(Error::UnknownFeatures { bits });
+        }
+        if block.level > LEVEL_NEWEST.into() {
+            return Err(Error::NewerLevel { found: block.level });
         }
         Ok(block.is_plausible().then_some(block))
     }
@@ -191,19 +202,21 @@ mod tests {
     use crate::fs::testing::{expect_sound, simulate};
 
     #[test]
-    fn an_older_box_opens_and_is_marked_and_an_unknown_feature_is_refused() {
+    fn an_older_box_opens_and_is_marked_and_an_unknown_feature_or_level_is_refused() {
         simulate(1, Sizes::default(), async |rig, store| {
-            let mark = |store: &crate::disk::Store, features_required| {
-                let block = Superblock { features_required, ..store.volume().superblock().clone() };
+            let mark = |store: &crate::disk::Store, features_required, level| {
+                let block = Superblock { features_required, level, ..store.volume().superblock().clone() };
                 rig.cut_power();
                 PAIRS.as_flattened().iter().for_each(|place| rig.disk.poke(*place, block.encode()));
             };
-            mark(&store, 0);
+            mark(&store, 0, 0);
             let store = rig.boot().await.unwrap();
             assert_eq!(store.volume().superblock().features_required, FEATURES);
             assert_eq!(expect_sound(&store).await.directories, 1);
-            mark(&store, FEATURES | 8);
-            assert!(matches!(rig.boot().await.err(), Some(Error::UnknownFeatures { bits: 8 })));
+            mark(&store, FEATURES | 16, 0);
+            assert!(matches!(rig.boot().await.err(), Some(Error::UnknownFeatures { bits: 16 })));
+            mark(&store, FEATURES | LEVELLED, 3);
+            assert!(matches!(rig.boot().await.err(), Some(Error::NewerLevel { found: 3 })));
         });
     }
 }

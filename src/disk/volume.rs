@@ -9,6 +9,7 @@ use std::future::Future;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::latency::Latency;
 use super::superblock::{HEADER_BLOCKS, MAGIC, PAIRS, Superblock, VOTE_SIZE};
 use super::{Error, Extent, Kind, PageNo, map};
 use crate::io::{Device, Host, Instant, LocalFuture, PAGE_SIZE, Page, Signal, TRANSFER_BLOCKS_MAX};
@@ -122,6 +123,9 @@ pub struct Volume {
     /// When each operation in flight began.
     in_flight: RefCell<BTreeMap<u64, Instant>>,
     operations: Cell<u64>,
+    /// Each read that is awaited holds a clone.
+    reads: Rc<()>,
+    latency: RefCell<Latency>,
     /// Notified when the superblock, the log, the cleaner or the disk's health moves on.
     pub changed: Signal,
 }
@@ -165,6 +169,8 @@ impl Volume {
             failure: RefCell::new(None),
             in_flight: RefCell::default(),
             operations: Cell::new(0),
+            reads: Rc::default(),
+            latency: RefCell::default(),
             changed: Signal::default(),
         }))
     }
@@ -195,21 +201,35 @@ impl Volume {
         self.update(|block| block.vote[..vote.len()].copy_from_slice(vote)).await
     }
 
+    pub fn level(&self) -> u8 {
+        self.superblock().level.max(1) as u8
+    }
+
+    /// Sets all three in one step. The level never falls.
+    pub async fn set_identity(self: &Rc<Self>, vote: &[u8], incarnation: u64, level: u8) -> Result<(), Error> {
+        self.update(|block| {
+            block.vote[..vote.len()].copy_from_slice(vote);
+            block.incarnation = incarnation;
+            block.level = block.level.max(if level > 1 { level.into() } else { 0 });
+        })
+        .await
+    }
+
     /// Makes a change to the superblock stable. Must not be cancelled.
     pub(super) async fn update(self: &Rc<Self>, change: impl FnOnce(&mut Superblock)) -> Result<(), Error> {
         self.changed.wait_until(|| !self.updating.replace(true)).await;
         let mut block = self.superblock().clone();
         change(&mut block);
         block.sequence += 1;
-        // Opening a log updates the superblock, so this is stable before any batch is taken.
         block.claim_features();
-        let page = block.encode();
+        let (page, began) = (block.encode(), self.host.now());
         let outcome = async {
             for pair in [self.first_pair, 1 - self.first_pair] {
                 let [one, other] = PAIRS[pair].map(|place| self.write(place, vec![page.clone()], true));
                 one.await.and(other.await)?;
             }
             self.superblock.replace(block);
+            self.note_write((self.host.now() - began) / PAIRS.len() as u32, 0);
             Ok(())
         }
         .await;
@@ -232,6 +252,16 @@ impl Volume {
     /// How long the oldest operation in flight has taken so far.
     pub fn delay(&self) -> Duration {
         self.in_flight.borrow().first_key_value().map_or(Duration::ZERO, |(_, began)| self.host.now() - *began)
+    }
+
+    /// Making so many blocks stable has just taken this long.
+    pub(super) fn note_write(&self, took: Duration, blocks: usize) {
+        self.latency.borrow_mut().note(self.host.now(), took, blocks, Rc::strong_count(&self.reads) - 1);
+    }
+
+    /// What a small stable write usually takes, and what the last one took.
+    pub fn latency(&self) -> (Duration, Duration) {
+        (self.latency.borrow().median(), self.latency.borrow().last())
     }
 
     fn begin(self: &Rc<Self>) -> InFlight {
@@ -271,7 +301,7 @@ impl Volume {
         })
     }
 
-    pub(super) async fn flush(self: &Rc<Self>) -> Result<(), Error> {
+    pub async fn flush(self: &Rc<Self>) -> Result<(), Error> {
         self.change("flush", |device| device.flush()).await
     }
 
@@ -299,7 +329,7 @@ impl Volume {
         let (volume, whole) = (self.clone(), self.device.read(block, count));
         Box::pin(async move {
             // Timed only while it is awaited: a read-ahead that nobody has asked for yet says nothing about the disk.
-            let in_flight = volume.begin();
+            let (in_flight, _counted) = (volume.begin(), volume.reads.clone());
             if let Ok(pages) = whole.await {
                 return pages.into_iter().map(Some).collect();
             }

@@ -44,7 +44,7 @@ pub use link::{Linked, Renamed, link, remove, rename, rmdir};
 pub use lookup::{DirectoryEntry, Found, Listing, lookup, path_of, readdir};
 pub use orphans::{has_orphans, reap};
 pub use permissions::{Access, Credentials};
-pub use root::format;
+pub use root::{format, raise_level};
 pub use space::{Statistics, fsstat};
 pub use sparse::{Progress, Seek, allocate, copy, deallocate, seek};
 pub use types::{Attributes, Change, Cookie, DeviceNo, FileId, InodeNo, Kind, SetAttributes, SetTime, Time};

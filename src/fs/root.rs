@@ -10,12 +10,14 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use super::inode::Inode;
 use super::tree::Tree;
 use super::{Error, FileId};
-use crate::disk::{Abort, FIRST_PAGE, PageNo, Txn};
+use crate::disk::{Abort, FIRST_PAGE, LEVEL_NEWEST, PageNo, Txn};
 
 const MAGIC: [u8; 8] = *b"EchoBox\0";
 const VERSION: u32 = 1;
 /// Inodes may have holds and extended attributes. A release that ignored them would destroy open files and leak pages.
 const FEATURE_EXTENDED_INODES: u64 = 1;
+/// From level 2 on: `level` says which releases can serve the box.
+const FEATURE_LEVELLED: u64 = 2;
 pub(super) const SLOT_COUNT: usize = 64;
 
 /// The box's first page. The rest of each of the three pages is zero, and kept for features.
@@ -23,14 +25,15 @@ pub(super) const SLOT_COUNT: usize = 64;
 /// ```text
 ///  0  magic              16  required_features  32  hash_key  56  ledger
 ///  8  version            24  optional_features  48  inodes    64  slots
-/// 12  reserved
+/// 12  level
 /// ```
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub(super) struct Root {
     magic: [u8; 8],
     version: U32,
-    reserved: U32,
+    /// Zero stands for 1. Every member had it stable before it was set here.
+    level: U32,
     /// A program that does not know one of these must not open the box.
     required_features: U64,
     /// A program that does not know one of these may ignore it.
@@ -80,8 +83,12 @@ impl Root {
     }
 
     pub fn expect_known_format(&self) -> Result<(), Error> {
-        let unknown = self.required_features.get() & !FEATURE_EXTENDED_INODES;
-        if self.version == VERSION && unknown == 0 { Ok(()) } else { Err(Error::NewerFormat) }
+        let unknown = self.required_features.get() & !(FEATURE_EXTENDED_INODES | FEATURE_LEVELLED);
+        if self.version == VERSION && unknown == 0 && self.level.get() <= LEVEL_NEWEST.into() {
+            Ok(())
+        } else {
+            Err(Error::NewerFormat)
+        }
     }
 
     /// The superblock keeps an older release from starting. This stops one that is still running on another member.
@@ -154,4 +161,20 @@ pub fn format(txn: &mut Txn<'_>) -> Result<(), Error> {
     ledger.next_inode.set(FileId::ROOT.inode.0 + 1);
     ledger.inodes.set(1);
     Ok(())
+}
+
+/// Raises the level that the box's pages may use, unless it is that high already. Gives the level that it then has.
+pub fn raise_level(txn: &mut Txn<'_>, level: u8) -> Result<u8, Error> {
+    if txn.is_empty() && level == 1 {
+        return Ok(1);
+    }
+    format(txn)?;
+    let present = Root::read(txn)?.level.get().max(1) as u8;
+    if level > present {
+        txn.begin_change()?;
+        let root = write::<Root>(txn, FIRST_PAGE)?;
+        root.level.set(level.into());
+        root.required_features |= FEATURE_LEVELLED;
+    }
+    Ok(level.max(present))
 }

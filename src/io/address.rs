@@ -22,6 +22,12 @@ impl Endpoint {
         SocketAddr::new(Ipv6Addr::from(self.0).to_canonical(), self.1.get())
     }
 
+    /// Short, stable between releases, and never zeros.
+    pub fn digest(self) -> [u8; 3] {
+        let [first, second, third, ..] = xxhash_rust::xxh3::xxh3_64(self.as_bytes()).to_le_bytes();
+        [first | 1, second, third]
+    }
+
     /// `None` if the port is zero.
     pub fn get(self) -> Option<SocketAddr> {
         Some(self.address()).filter(|address| address.port() != 0)

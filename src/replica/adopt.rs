@@ -1,6 +1,7 @@
 //! Every member's part in a change of charter: hearing of one, making it stable, putting it into effect, and passing it on.
 
 use std::cell::Cell;
+use std::net::SocketAddr;
 
 use tracing::warn;
 use zerocopy::{FromBytes, IntoBytes};
@@ -8,7 +9,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::charter::{Charter, Keying, Standing};
 use super::election::{Election, Seat};
 use super::roster::noun;
-use super::transport::{Peer, Transport};
+use super::transport::Transport;
 use super::{Key, Member, Replica, Sockets};
 use crate::disk::Kind;
 use crate::io::Instant;
@@ -17,7 +18,7 @@ use crate::io::Instant;
 #[derive(Default)]
 pub(super) struct Adoption {
     pub pending: Cell<Option<(Charter, Seat)>>,
-    /// When a removed member was last told so.
+    /// When a removed or replaced member was last told so.
     dismissed: Cell<Instant>,
     /// A new lone server that has an address and a key listens until then for a group that counts it as a member.
     pub listening_until: Cell<Instant>,
@@ -36,40 +37,30 @@ impl Replica {
         self.election.borrow().vote().service.number == 0
     }
 
-    /// Where this member's peers reach it. Its own flags know best.
-    pub(super) fn own_address(&self, charter: &Charter) -> Option<std::net::SocketAddr> {
-        let place = &charter.places[self.roster.me()];
-        self.flag_for(place.name()).map(|member| member.address).or(place.address.get())
-    }
-
-    fn flag_for(&self, name: &str) -> Option<&Member> {
-        self.config.members.iter().find(|member| member.name == name)
-    }
-
     /// Does nothing the second time.
     pub(super) fn connect(&self, sockets: Sockets) {
         let Replica { host, config, .. } = self;
         let transport = Transport::new(host.clone(), sockets, config.wire_name(), config.policy.protocols.clone());
+        transport.link_hold.set(config.lease);
         if self.transport.set(transport).is_ok() {
             self.seat_peers();
             self.start_peer_tasks();
         }
     }
 
-    fn seat_peers(&self) {
+    pub(super) fn seat_peers(&self) {
         let Some(transport) = self.transport.get() else { return };
         let (charter, me) = (self.roster.charter(), self.roster.me());
-        let peer = |seat: Seat| {
-            let Member { name, address, .. } = charter.places[seat].member();
-            let other_address = self.flag_for(&name).map_or(address, |member| member.address);
-            Peer { name, addresses: [other_address, address] }
-        };
         let linked = charter.everyone().without(me).filter(|_| !self.roster.is_removed());
-        let peers = std::array::from_fn(|seat| linked.has(seat).then(|| peer(seat)));
+        let peers = std::array::from_fn(|seat| linked.has(seat).then(|| self.whereabouts(seat)));
         transport.configure(charter.places[me].name(), peers, &charter.keys(self.config.key));
     }
 
-    pub(super) fn hear_charter(&self, bytes: &[u8]) {
+    pub(super) fn hear_charter(&self, from: SocketAddr, bytes: &[u8]) {
+        // A member that has a primary hears of every true charter from that.
+        if !self.transport().knows(from) && !self.roster.is_alone() && self.forwarding.has_route() {
+            return;
+        }
         let Some(mut charter) = Charter::read_from_bytes(bytes).ok().filter(Charter::is_plausible) else { return };
         let (own, me) = self.adoption.pending.get().unwrap_or_else(|| (*self.roster.charter(), self.roster.me()));
         let group = if self.is_blank() { own.group } else { self.election.borrow().vote().service.group };
@@ -144,23 +135,36 @@ impl Replica {
 
     /// Answers a datagram from nobody in the group, if it is from a member that has yet to learn of its removal.
     pub(super) fn dismiss(&self, is_sender: impl Fn(&str) -> bool) {
-        let (charter, now) = (self.roster.charter(), self.host.now());
+        let charter = self.roster.charter();
         let senders = charter.with(Standing::Removed).without(self.roster.me());
         let senders = senders.filter(|seat| is_sender(charter.places[seat].name()));
-        if senders.is_empty() || now < self.adoption.dismissed.get() + self.config.lease / 64 {
+        if senders.is_empty() || !self.may_answer_outsider() {
             return;
         }
-        self.adoption.dismissed.set(now);
         let mut keys: Vec<_> = [charter.key, charter.other_key].into_iter().chain(self.config.key).collect();
         keys.retain(|key| *key != Key::default());
         keys.sort_unstable();
         keys.dedup();
-        for Member { name, address, .. } in senders.seats().map(|seat| charter.places[seat].member()) {
-            let other = self.flag_for(&name).map(|member| member.address).filter(|other| *other != address);
-            for to in other.into_iter().chain([address]) {
-                self.transport().send_charter(to, charter.as_dismissal().as_bytes(), &keys);
-            }
+        for to in senders.seats().flat_map(|seat| self.whereabouts(seat).addresses) {
+            self.transport().send_charter(to, charter.as_dismissal().as_bytes(), &keys);
         }
+    }
+
+    /// Answers a process that has a peer's name and is not that peer. The charter tells it where the peer is.
+    pub(super) fn turn_away(&self, peer: Seat, from: SocketAddr) {
+        let charter = self.roster.charter();
+        if !charter.places[peer].has_left(from) {
+            self.health.note_rival(peer, from, self.host.now());
+        }
+        if charter.is_amended() && self.recorded_elsewhere().is_none() && self.may_answer_outsider() {
+            self.transport().send_charter(from, charter.as_bytes(), &charter.keys(self.config.key));
+        }
+    }
+
+    fn may_answer_outsider(&self) -> bool {
+        let now = self.host.now();
+        let is_due = now >= self.adoption.dismissed.get() + self.config.lease / 64;
+        is_due.then(|| self.adoption.dismissed.set(now)).is_some()
     }
 
     /// Gives this member alone a new key, which it missed while it was out of touch.

@@ -3,6 +3,8 @@
 //! Each amendment states a goal, so giving it again does no harm. Forcing one only lifts the guard: the election still
 //! moves no vote before that is safe.
 
+use std::net::SocketAddr;
+
 use serde::{Deserialize, Serialize};
 
 use super::charter::{Charter, Keying, Place, Standing};
@@ -42,6 +44,10 @@ pub struct Survey {
     pub epoch: Epoch,
     /// In touch, with a working disk. The primary is among them.
     pub present: Set,
+    /// Where each peer's datagrams come from.
+    pub sources: [Option<SocketAddr>; MEMBERS_MAX],
+    /// Those with a slow disk, or out of the clients' reach.
+    pub handicapped: Set,
     pub min_copies: usize,
     /// That of `--key-file`.
     pub key: Option<Key>,
@@ -138,7 +144,7 @@ impl<'a> Draft<'a> {
         }
         add.iter().try_for_each(|member| self.add(member))?;
         let (wanted, everyone) = (self.wanted(), self.charter.everyone());
-        for seat in everyone.seats() {
+        for seat in everyone.filter(|seat| self.charter.places[seat].address.get().is_some()).seats() {
             let Member { address, .. } = self.charter.places[seat].member();
             let sharing = everyone.filter(|other| self.charter.places[other].address == address.into());
             if sharing.len() > 1 {
@@ -172,7 +178,11 @@ impl<'a> Draft<'a> {
                 return Err(format!("{name} is a {} already. Give the new member another name", noun(known.kind())));
             }
             charter.places[seat] = Place::new(member, known.rank);
-            let moves_voter = known.address != member.address.into() && self.survey.present.has(seat);
+            let moves = known.address != member.address.into();
+            charter.places[seat].former = if moves { known.address.digest() } else { known.former };
+            // One that has moved by itself is only being recorded where it is.
+            let moves_voter =
+                moves && self.survey.present.has(seat) && self.survey.sources[seat] != Some(member.address);
             let danger = format!("{name} is running at {}, and would be cut off", known.address.address());
             return if moves_voter { self.guard(danger, "Stop it first, or give another name") } else { Ok(()) };
         }
@@ -220,6 +230,10 @@ impl<'a> Draft<'a> {
         }
         if !self.survey.epoch.write_set.and(self.survey.present).has(seat) {
             self.guard(format!("{name} is not current, and cannot take over yet"), "Wait until it has caught up")?;
+        }
+        if self.survey.handicapped.has(seat) && !self.survey.handicapped.has(self.survey.me) {
+            let danger = format!("{name} has a slow disk or is out of the clients' reach, and cannot take over yet");
+            self.guard(danger, "Mend what `echo-ctl status` names")?;
         }
         self.charter.prefer(seat);
         Ok(())

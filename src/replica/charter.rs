@@ -24,7 +24,7 @@ pub enum Standing {
     Removed,
 }
 
-/// `0` name, padded with zeros, `32` address, `50` standing, `51` witness, `52` rank, `53..56` reserved.
+/// `0` name, padded with zeros, `32` address, `50` standing, `51` witness, `52` rank, `53..56` former.
 #[derive(Clone, Copy, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Place {
@@ -34,7 +34,8 @@ pub struct Place {
     witness: u8,
     /// The lowest is preferred as primary.
     pub rank: u8,
-    reserved: [u8; 3],
+    /// The digest of the address from which an operator last moved it, or zeros.
+    pub former: [u8; 3],
 }
 
 impl Place {
@@ -56,6 +57,11 @@ impl Place {
 
     pub fn member(&self) -> Member {
         Member { name: self.name().into(), address: self.address.address(), kind: self.kind() }
+    }
+
+    /// Whether whoever runs at this address has been replaced.
+    pub fn has_left(&self, address: std::net::SocketAddr) -> bool {
+        self.former == Endpoint::from(address).digest()
     }
 
     pub fn standing(&self) -> Standing {

@@ -1,5 +1,6 @@
 //! What a replica is started with.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
@@ -14,11 +15,14 @@ pub const MEMBERS_MAX: usize = 8;
 /// In bytes.
 pub const NAME_MAX: usize = 32;
 
+pub const NOWHERE: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::UNSPECIFIED), 0);
+
 pub type Key = [u8; 32];
 
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Member {
     pub name: String,
+    /// [`NOWHERE`] if its host's name has no address.
     pub address: SocketAddr,
     pub kind: Kind,
 }
@@ -99,6 +103,8 @@ pub struct Policy {
     pub heritage: Option<Heritage>,
     /// The versions of the protocol that it speaks.
     pub protocols: RangeInclusive<u8>,
+    /// For each member that the flags give by the name of its host: that name, with the port.
+    pub hosts: BTreeMap<String, String>,
 }
 
 impl Default for Policy {
@@ -111,8 +117,22 @@ impl Default for Policy {
             wire_name: None,
             heritage: None,
             protocols: PROTOCOLS,
+            hosts: BTreeMap::new(),
         }
     }
+}
+
+/// What a server says of itself, to its operator and its peers.
+#[derive(Clone, Debug, Default)]
+pub struct Facts {
+    /// Where the box is kept.
+    pub path: String,
+    /// The flags that members should agree on, without their dashes.
+    pub flags: BTreeMap<String, String>,
+    /// Where it serves the box.
+    pub listen: Vec<SocketAddr>,
+    /// What members know the server's other boxes by.
+    pub other_boxes: Vec<String>,
 }
 
 /// What a replica needs of the server around it. Errors are sentences for the operator.
@@ -123,6 +143,24 @@ pub trait Site {
     fn fence(&self, member: &Member) -> LocalFuture<'_, Result<(), String>>;
     /// Tells of the charter's allow list, at the start and after each change. Empty means that of the flags.
     fn admit(&self, allow: &[u8]);
+    /// Asked once.
+    fn facts(&self) -> Facts {
+        Facts::default()
+    }
+    /// Looks up `HOST:PORT` afresh.
+    fn resolve(&self, _host: &str) -> LocalFuture<'_, Result<SocketAddr, String>> {
+        Box::pin(async { Err("there is no resolver".into()) })
+    }
+    /// Tells of the box's level, at the start and after each change. `None` until it has formed.
+    fn note_level(&self, _level: Option<u8>) {}
+    /// The lowest level among the server's other boxes, which a new one must not exceed.
+    fn level_of_others(&self) -> LocalFuture<'_, Option<u8>> {
+        Box::pin(async { None })
+    }
+    /// What `echo-ctl doctor` should know of this host, each with its cure.
+    fn examine(&self) -> LocalFuture<'_, Vec<String>> {
+        Box::pin(async { Vec::new() })
+    }
 }
 
 /// Sockets that are bound already, if any, and no means to fence.

@@ -17,6 +17,8 @@ pub struct Contacts {
     pub absent: Vec<String>,
     pub outdated: Vec<String>,
     pub is_changing: bool,
+    /// While it has a primary: every address that a peer's datagrams can come from.
+    pub senders: Option<Vec<SocketAddr>>,
     /// `None` while the flags say all.
     pub heritage: Option<Heritage>,
 }
@@ -30,6 +32,7 @@ impl Replica {
         let (charter, me, election) = (self.roster.charter(), self.roster.me(), self.election.borrow());
         let peers = || self.roster.peers().filter(|_| self.transport.get().is_some());
         let name = |seat| self.roster.name(seat);
+        let senders = |peer| self.transport().addresses(peer).into_iter().chain(self.transport().source(peer));
         Contacts {
             name: name(me),
             keys: charter.keys(self.config.key),
@@ -37,6 +40,7 @@ impl Replica {
             absent: peers().filter(|peer| !self.is_in_touch(*peer)).map(name).collect(),
             outdated: peers().filter(|peer| self.is_outdated(*peer)).map(name).collect(),
             is_changing: self.settings(&election, &election.latest()).changing.is_some(),
+            senders: self.forwarding.has_route().then(|| peers().flat_map(senders).collect()),
             heritage: (charter.is_amended() && !self.roster.is_removed()).then(|| Heritage(Box::new(*charter), me)),
         }
     }

@@ -29,6 +29,7 @@ pub(super) enum Errand {
     /// Gives the member's release.
     Version,
     Resize(resize::Step),
+    Examine,
 }
 
 /// The error is a sentence for the operator.
@@ -71,6 +72,7 @@ impl Replica {
         match errand {
             Errand::Version => Ok(json!(env!("CARGO_PKG_VERSION"))),
             Errand::Resize(step) => self.take_step(step).await.map(|survey| json!(survey)),
+            Errand::Examine => Ok(json!(self.examine().await)),
         }
     }
 

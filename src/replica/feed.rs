@@ -75,11 +75,13 @@ impl Feeds {
                 || !needed && session.reign != 0 && !election.rules().copies.has(peer)
                 || !needed && session.hold.borrow().is_some() && waited >= LEARNER_PATIENCE
                 || !needed && waited >= replica.config.disk_timeout;
+            // A witness that has no room for a batch will not take it soon.
+            let is_full = election.peer(peer).is_some_and(|beacon| beacon.full != 0);
             if over {
                 replica.post_feed(session, &Feed::End);
                 session.hold.take();
                 *slot = None;
-            } else if waited >= replica.config.disk_timeout {
+            } else if waited >= if is_full { replica.config.lease } else { replica.config.disk_timeout } {
                 stalled = stalled.with(peer);
             } else if stable >= Some(session.goal.get()) && election.rules().copies.has(peer) {
                 caught_up = caught_up.with(peer);
@@ -118,7 +120,10 @@ impl Replica {
             let (message, generation) = self.transport().receive(peer, Channel::Notes).await;
             match Note::decode(&message) {
                 Some((id, Note::Progress(progress))) => self.note_progress(peer, id, progress),
-                Some((id, note @ (Note::Follow { reign, .. } | Note::Copy { reign, .. }))) => {
+                Some((
+                    id,
+                    note @ (Note::Follow { reign, .. } | Note::Copy { reign, .. } | Note::Compare { reign, .. }),
+                )) => {
                     let (progress, hold, blocked) = Default::default();
                     let (moved, goal) = (Cell::new(self.host.now()), Cell::new(u64::MAX));
                     self.open_feed(Session { peer, id, generation, reign, progress, moved, goal, hold, blocked }, note);
@@ -130,6 +135,7 @@ impl Replica {
                 Some((_, Note::Relog(pages))) => self.relog(pages),
                 Some((id, Note::Errand(errand))) => self.answer_errand(peer, generation, id, &errand),
                 Some((id, Note::ErrandNews(news))) => self.feeds.errands.hear(id, news),
+                Some((_, Note::Report(report))) => self.hear_report(peer, generation, &report),
                 None => tracing::warn!("member {} sent a malformed message", self.roster.name(peer)),
             }
         }
@@ -165,6 +171,10 @@ impl Replica {
                     drop(old);
                     this.feed_pages(&running, &store, copied).await
                 }
+                (Note::Compare { copied, .. }, Storage::Store(store)) if leading => {
+                    drop(old);
+                    this.feed_map(&running, &store, copied).await
+                }
                 _ => Ok(()),
             };
             this.post_feed(&running, &Feed::End);
@@ -194,7 +204,8 @@ impl Replica {
     /// Tells the follower where the logs part. Nothing may have waited since that was found.
     fn start_feed(&self, session: &Session, log: &Log, matched: Option<u64>) -> Option<u64> {
         let prospective = self.election.borrow().vote().prospective;
-        let settled = log.position(log.settled()).expect("unsettled batches are in memory");
+        let base = self.election.borrow().journal_base().and_then(|base| log.position(base));
+        let settled = base.or(log.position(log.settled())).expect("unsettled batches are in memory");
         let start = |matched| Feed::Start { matched, committed: log.committed(), prospective };
         self.post_feed(session, &matched.map_or(Feed::NoMatch { oldest: log.oldest(), settled }, start));
         matched

@@ -15,7 +15,8 @@ use super::message::{Feed, Note, Progress};
 use super::storage::Storage;
 use super::transport::Channel;
 use super::{Commit, Replica};
-use crate::disk::{self, Batch, Journal, Kind, Log, Position, Receiver};
+use crate::disk::{self, Batch, Journal, Kind, Log, Position};
+use crate::io::Instant;
 
 const RETRY: Duration = Duration::from_millis(10);
 const MEND_RETRY: Duration = Duration::from_secs(5);
@@ -23,6 +24,10 @@ const MEND_RETRY: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_millis(500);
 /// What may still be on its way to a witness when it says that it is full.
 const WITNESS_MARGIN: u64 = 24 << 20;
+/// A witness with less room than this is full, whatever its limit. So is one that has lately been refused room.
+const WITNESS_ROOM_MIN: u64 = 4 << 20;
+const REFUSAL_LIFE: Duration = Duration::from_secs(2);
+const ROOM_RETRY: Duration = Duration::from_millis(100);
 /// How much a copy that is being outrun takes between telling the primary.
 const PACE_PAGES: u64 = 64;
 
@@ -32,6 +37,7 @@ pub(super) struct Following {
     /// The leader and reign whose log this member's is a prefix of, while it is taking that.
     leader: Cell<Option<(Seat, u64)>>,
     pub witness_limit: Cell<u64>,
+    refused_until: Cell<Instant>,
     pub pages_received: Cell<u64>,
     pub batches_pulled: Cell<u64>,
 }
@@ -63,11 +69,13 @@ impl Following {
         let limit = replica.config.witness_size.unwrap_or(possible / 2).min(possible);
         self.witness_limit.set(limit - WITNESS_MARGIN.min(limit / 2));
         journal.bytes_used() >= self.witness_limit.get()
+            || possible < journal.bytes_used() + WITNESS_ROOM_MIN
+            || replica.host.now() < self.refused_until.get()
     }
 }
 
 /// Why a session ended early.
-enum Stop {
+pub(super) enum Stop {
     /// The plan changed, the link broke, or the source ended it.
     Over,
     Disk(disk::Error),
@@ -79,7 +87,7 @@ impl From<disk::Error> for Stop {
     }
 }
 
-struct Session {
+pub(super) struct Session {
     source: Seat,
     id: u64,
     generation: u64,
@@ -142,7 +150,7 @@ impl Replica {
     }
 
     /// Stably stops claiming to be current, and closes the storage.
-    async fn void(&self) -> Result<(), Stop> {
+    pub(super) async fn void(&self) -> Result<(), Stop> {
         let storage = self.storage.replace(Storage::VOID);
         self.election.borrow_mut().disown_log();
         self.step();
@@ -160,7 +168,7 @@ impl Replica {
         Ok(())
     }
 
-    fn open(&self, source: Seat, plan: Plan, request: Note) -> Result<Session, Stop> {
+    pub(super) fn open(&self, source: Seat, plan: Plan, request: Note) -> Result<Session, Stop> {
         let session = Session { source, id: self.next_id(), generation: self.transport().generation(source), plan };
         self.post(&session, &request)?;
         Ok(session)
@@ -172,15 +180,17 @@ impl Replica {
             && self.is_in_touch(session.source)
     }
 
+    fn expect_live(&self, session: &Session) -> Result<(), Stop> {
+        if self.is_live(session) { Ok(()) } else { Err(Stop::Over) }
+    }
+
     fn post(&self, session: &Session, note: &Note) -> Result<(), Stop> {
         let Session { source, generation, id, .. } = *session;
-        if !self.is_live(session) {
-            return Err(Stop::Over);
-        }
+        self.expect_live(session)?;
         self.transport().post(source, generation, Channel::Notes, note.encode(id)).or(Err(Stop::Over))
     }
 
-    async fn next(&self, session: &Session) -> Result<Feed, Stop> {
+    pub(super) async fn next(&self, session: &Session) -> Result<Feed, Stop> {
         let receive = async {
             loop {
                 let (message, generation) = self.transport().receive(session.source, Channel::Feed).await;
@@ -251,12 +261,29 @@ impl Replica {
             if !batch.follows(log.head()) {
                 return Err(Stop::Over);
             }
+            if let Storage::Journal(journal) = &storage {
+                self.await_room(session, journal, &batch).await?;
+            }
             taken(&batch);
             storage.append(batch).await?;
             if matches!(&storage, Storage::Journal(journal) if journal.bytes_used() >= self.following.witness_limit.get())
             {
                 self.step();
             }
+        }
+    }
+
+    /// A witness whose disk is full keeps its vote and its journal, and goes on when there is space.
+    async fn await_room(&self, session: &Session, journal: &Journal, batch: &Batch) -> Result<(), Stop> {
+        loop {
+            match journal.make_room(batch).await {
+                Err(disk::Error::NoSpace { .. }) if self.volume.failure().is_none() => {}
+                outcome => return outcome.map_err(Stop::Disk).and(self.expect_live(session)),
+            }
+            self.following.refused_until.set(self.host.now() + REFUSAL_LIFE);
+            self.step();
+            self.host.timeout(ROOM_RETRY, self.changed.wait_until(|| !self.is_live(session))).await;
+            self.expect_live(session)?;
         }
     }
 
@@ -293,7 +320,7 @@ impl Replica {
     }
 
     /// Waits until the leader is known to have every committed batch, and has reached `stage`.
-    async fn await_winner(&self, plan: Plan, stage: Stage) -> Result<(), Stop> {
+    pub(super) async fn await_winner(&self, plan: Plan, stage: Stage) -> Result<(), Stop> {
         self.changed.wait_until(|| self.plan() != plan || self.election.borrow().winner_stage() >= Some(stage)).await;
         if self.plan() == plan { Ok(()) } else { Err(Stop::Over) }
     }
@@ -317,13 +344,8 @@ impl Replica {
                 continue;
             }
             let committed = self.storage().log().map(|log| log.committed());
-            if let Some(committed) = committed.filter(|committed| *committed >= oldest) {
-                self.give_up(format!(
-                    "this copy holds the committed batch {committed}, which primary {} lacks, so a disk has lost writes \
-                     that it had flushed. Keep this file if its last changes matter, and restart with an empty --data",
-                    self.roster.name(leader)
-                ));
-                return Err(Stop::Over);
+            if committed.is_some_and(|committed| committed >= oldest) {
+                return Err(self.part_ways(leader));
             }
             // This copy and a journal are a second copy of the box. Copying pages gives that up, so it comes last.
             let known = || self.plan() != plan || !self.election.borrow().awaits_journal();
@@ -349,7 +371,7 @@ impl Replica {
     }
 
     /// Takes the leader's log and acknowledges it, until the session ends.
-    async fn stream(&self, session: &Session, reign: u64, committed: u64) -> Result<(), Stop> {
+    pub(super) async fn stream(&self, session: &Session, reign: u64, committed: u64) -> Result<(), Stop> {
         self.following.leader.set(Some((session.source, reign)));
         self.step();
         let storage = self.storage();
@@ -365,38 +387,5 @@ impl Replica {
             }
         };
         or(self.take_batches(session, committed, |_| {}), acknowledge).await
-    }
-
-    async fn copy(&self, leader: Seat, reign: u64, plan: Plan) -> Result<(), Stop> {
-        self.await_winner(plan, Stage::Serve).await?;
-        // The homes outlive the log, so this shortens the copy and keeps pages that the primary may yet need for repair.
-        if let Some(store) = self.store() {
-            store.checkpoint().await;
-        }
-        let (began, copied) = (self.host.now(), self.volume.copied());
-        let session = self.open(leader, plan, Note::Copy { reign, copied })?;
-        let Feed::CopyBegin { pages } = self.next(&session).await? else { return Err(Stop::Over) };
-        tracing::info!("no log reaches back to this copy: taking the pages changed after batch {}", copied.through);
-        self.void().await?;
-        let receiver = Receiver::begin(self.volume.clone(), pages).await?;
-        let received = &self.following.pages_received;
-        let before = received.get();
-        let (position, lost) = loop {
-            match self.next(&session).await? {
-                Feed::Pages(images) => {
-                    received.set(received.get() + images.len() as u64);
-                    receiver.write(images).await?;
-                }
-                Feed::CopyBegin { pages } => receiver.make_room(pages).await?,
-                Feed::Mark(copied) => receiver.mark(copied).await?,
-                Feed::CopyEnd { position, lost } => break (position, lost),
-                _ => return Err(Stop::Over),
-            }
-        };
-        let store = receiver.finish(position, self.cache_size.get()).await?;
-        store.mark_lost(&lost);
-        self.set_storage(Storage::Store(store));
-        tracing::info!("took {} pages in {:.1?}", received.get() - before, self.host.now() - began);
-        self.stream(&session, reign, position.sequence).await
     }
 }

@@ -85,7 +85,7 @@ impl Replica {
     pub(super) fn steer_calls(&self) {
         let serving = self.election.borrow().serving().map(|epoch| (usize::from(epoch.primary), epoch.number));
         let route = match serving {
-            _ if self.stopped.get() || self.roster.is_removed() => Route::Stopped,
+            _ if self.stopped.get() || self.roster.is_removed() || self.is_replaced() => Route::Stopped,
             Some((_, epoch)) if self.serving.borrow().is_some() => Route::Here { epoch },
             Some((primary, epoch)) if primary != self.roster.me() => {
                 Route::There { primary, epoch, generation: self.transport().generation(primary) }

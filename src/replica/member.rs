@@ -10,19 +10,24 @@ use tracing::Instrument;
 use zerocopy::IntoBytes;
 
 use super::adopt::Adoption;
-use super::election::{Beacon, Election, Head, Local, Seat, Terms};
+use super::election::{Beacon, CommitPoint, Election, Head, Local, Seat, Terms};
 use super::feed::Feeds;
 use super::fence::Fences;
 use super::follow::Following;
 use super::forward::Forwarding;
+use super::health::Health;
+use super::level::Levels;
+use super::locate::Locations;
 use super::memory::Volatility;
 use super::repair::Repairs;
-use super::roster::{Roster, Stored};
+use super::rollback::Rollback;
+use super::roster::Roster;
+use super::slow::Pace;
 use super::status::Narrator;
 use super::steward::Steward;
 use super::storage::Storage;
 use super::transport::{Channel, Transport};
-use super::{Commit, Config, MEMBERS_MAX, Quorum, Service, Site, StartError};
+use super::{Commit, Config, Facts, MEMBERS_MAX, Quorum, Service, Site, StartError};
 use crate::disk::{Position, Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
 
@@ -58,6 +63,12 @@ pub struct Replica {
     pub(super) repairs: Repairs,
     pub(super) volatility: Volatility,
     pub(super) narrator: Narrator,
+    pub(super) facts: Facts,
+    pub(super) health: Health,
+    pub(super) levels: Levels,
+    pub(super) locations: Locations,
+    pub(super) pace: Pace,
+    pub(super) rollback: Rollback,
     /// The last beacon sent, and when.
     pub(super) sent: Cell<(Beacon, Instant)>,
     /// When the clock task will next step.
@@ -87,7 +98,9 @@ impl Replica {
         service: Rc<dyn Service>,
     ) -> Result<Rc<Replica>, StartError> {
         let (began, volume) = (host.now(), Volume::open(host.clone(), device).await?);
-        let (roster, vote, was_volatile) = Roster::load(&config, &volume)?;
+        let facts = site.facts();
+        let (roster, vote, was_volatile) = Roster::load(&config, &facts, &volume)?;
+        site.note_level((vote.service.number != 0).then(|| volume.level()));
         let alone = roster.is_alone() && !(config.policy.join && vote.service.number == 0);
         let span = tracing::info_span!("box", name = %config.box_name);
         let storage = Storage::recover(&volume, config.cache_size, alone).instrument(span.clone()).await?;
@@ -109,6 +122,12 @@ impl Replica {
             election: RefCell::new(election),
             volatility: Volatility::new(commit, was_volatile || commit == Commit::Memory),
             narrator: Narrator::new(host.now()),
+            facts,
+            health: Health::new(host.now()),
+            levels: Levels::default(),
+            locations: Locations::default(),
+            pace: Pace::default(),
+            rollback: Rollback::default(),
             host: host.clone(),
             name: config.box_name.clone().into(),
             cache_size: config.cache_size.into(),
@@ -135,6 +154,9 @@ impl Replica {
             changed: Signal::default(),
         });
         replica.set_storage(storage);
+        replica.remember_own_log();
+        replica.pace.proven.set(host.now());
+        replica.levels.ceiling.set((vote.service.number != 0).then_some(1));
         replica.span.in_scope(|| replica.report_recovery(began));
         replica.span.in_scope(|| replica.report_overruled_flags());
         let charter = *replica.roster.charter();
@@ -166,6 +188,7 @@ impl Replica {
             self.spawn(async |this| this.keep_time().await),
             self.spawn(async |this| this.watch_storage().await),
             self.spawn(async |this| this.heal().await),
+            self.spawn(async |this| this.keep_level().await),
         ]);
         // This and `follow` write the superblock, so they are never cancelled: they end by themselves.
         self.detach(async |this| this.store_votes().await);
@@ -178,6 +201,7 @@ impl Replica {
         tasks.push(self.spawn(async |this| this.transport().run_control(|heard| this.hear(heard)).await));
         tasks.push(self.spawn(async |this| this.transport().run_data(|heard| this.hear(heard)).await));
         tasks.push(self.spawn(async |this| this.hand_over().await));
+        tasks.push(self.spawn(async |this| this.find_peers().await));
         for peer in 0..MEMBERS_MAX {
             tasks.push(self.spawn(async move |this| this.read_notes(peer).await));
             for channel in [Channel::Queries, Channel::Changes] {
@@ -218,11 +242,6 @@ impl Replica {
     /// This member's copy of the box, if it has a whole one. For tests and tools.
     pub fn store(&self) -> Option<Rc<Store>> {
         if let Storage::Store(store) = self.storage() { Some(store) } else { None }
-    }
-
-    /// What this member would tell its peers now. For tests and tools.
-    pub fn beacon(&self) -> Beacon {
-        self.election.borrow().beacon()
     }
 
     pub(super) fn set_storage(&self, storage: Storage) {
@@ -266,6 +285,11 @@ impl Replica {
         self.roster.is_alone() && !self.awaits_charter()
     }
 
+    /// Whether it is a member, and has not given up. If not, it leaves its file as it is.
+    pub(super) fn takes_part(&self) -> bool {
+        self.fatal.borrow().is_none() && !self.roster.is_removed() && !self.is_replaced() && !self.awaits_charter()
+    }
+
     fn local(&self) -> Local {
         let storage = self.storage.borrow();
         let log = storage.log();
@@ -273,10 +297,13 @@ impl Replica {
         let working = self.volume.failure().is_none() && self.volume.delay() < self.config.disk_timeout;
         let (caught_up, stalled) = self.feeds.review(self);
         Local {
-            able: working && self.fatal.borrow().is_none() && !self.roster.is_removed() && !self.awaits_charter(),
+            able: working && self.takes_part() && self.levels.ceiling.get().is_some(),
             sound: log.is_some() && !self.feeds.journal_spoiled.get(),
             leaving: self.leaving.get(),
             full: self.following.is_full(self, &storage),
+            slow: self.pace.is_slow.get(),
+            cut_off: self.service.cut_off().is_some(),
+            dispensable: self.dispensable(),
             quiet: !self.following.is_busy() && log.is_some_and(|log| log.head() == stable),
             flushing: log.is_some_and(|log| self.is_flushing(log)),
             head: Head { sequence: stable.sequence, checksum: stable.checksum },
@@ -296,9 +323,14 @@ impl Replica {
             return;
         }
         let now = self.host.now();
-        let local = self.local();
+        let mut local = self.local();
+        self.check_for_rollback(&mut local);
         self.election.borrow_mut().advance(now, local);
+        self.choose_first_level();
         let terms = self.election.borrow().service();
+        if let Some(Terms { epoch, .. }) = terms {
+            self.remember_commit(CommitPoint { epoch: epoch.number, sequence: local.committed });
+        }
         self.serve_on(terms);
         self.following.learn_commit(self);
         self.see_changes_through();
@@ -308,6 +340,7 @@ impl Replica {
         let deadline = self.election.borrow().deadline();
         self.alarm.set(deadline.map_or(next_beacon, |deadline| deadline.min(next_beacon)));
         self.narrate();
+        self.review_health();
         self.changed.notify();
     }
 
@@ -374,21 +407,42 @@ impl Replica {
         }
     }
 
+    /// Writes the superblock whenever the vote, the charter or the level asks for it, and now and then to prove the disk.
     async fn store_votes(&self) {
         let wanted = || {
             let (election, pending) = (self.election.borrow(), self.adoption.pending.get());
-            let unchanged = pending.map(|_| (*election.vote(), self.volatility.marked.get()));
+            let is_due = pending.is_some()
+                || self.rollback.is_renouncing.get()
+                || self.levels.wanted.get() > self.volume.level()
+                || self.is_proof_due();
+            let unchanged = is_due.then(|| (*election.vote(), self.volatility.marked.get()));
             Some((self.volatility.wanted(&election).or(unchanged)?, pending))
         };
         let next = || if self.stopped.get() { Some(None) } else { wanted().map(Some) };
         while let Some(((vote, volatile), pending)) = self.changed.wait_for(next).await {
             let (charter, me) = pending.unwrap_or_else(|| (*self.roster.charter(), self.roster.me()));
-            if self.volume.set_vote(Stored::new(&charter, me, vote, volatile).as_bytes()).await.is_err() {
+            let (stored, renounces) =
+                (self.roster.stored_under(&charter, me, vote, volatile), self.rollback.is_renouncing.get());
+            assert!(!renounces || vote.prospective == 0, "a new incarnation claims no log");
+            let incarnation = if renounces { self.host.random().max(1) } else { self.volume.incarnation() };
+            self.rollback.has_news.set(false);
+            if self.volume.set_identity(stored.as_bytes(), incarnation, self.levels.wanted.get()).await.is_err() {
                 return;
+            }
+            self.pace.written.set(self.host.now());
+            if self.is_flush_due(self.host.now()) {
+                self.pace.proven.set(self.host.now());
+                // No vote waits for this. A failure stays with the volume.
+                self.detach(async |this| drop(this.volume.flush().await));
+            }
+            if renounces {
+                self.election.borrow_mut().set_incarnation(incarnation);
+                self.rollback.is_renouncing.set(false);
             }
             if pending.is_some() {
                 self.enact(charter, me);
             }
+            self.site.note_level((vote.service.number != 0).then(|| self.volume.level()));
             self.volatility.marked.set(volatile);
             self.election.borrow_mut().stored(vote);
             self.step();

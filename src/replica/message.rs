@@ -88,6 +88,13 @@ pub enum Note {
     Errand(Bytes),
     /// Empty when the errand has been taken, and JSON when it has been run.
     ErrandNews(Bytes),
+    /// From protocol 3 on, as is the next. Asks the primary for the map pages that [`Note::Copy`] would get, and a mark.
+    Compare {
+        reign: u64,
+        copied: Copied,
+    },
+    /// JSON: what the sender finds wrong with itself.
+    Report(Bytes),
 }
 
 impl Note {
@@ -105,6 +112,8 @@ impl Note {
             Note::FetchBatches { sequence } => encode(7, id, [*sequence, 0, 0], &[]),
             Note::Errand(bytes) => encode(9, id, [0; 3], bytes),
             Note::ErrandNews(bytes) => encode(10, id, [0; 3], bytes),
+            Note::Compare { reign, copied } => encode(11, id, [*reign, 0, 0], copied.as_bytes()),
+            Note::Report(bytes) => encode(12, id, [0; 3], bytes),
         }
     }
 
@@ -121,6 +130,8 @@ impl Note {
             8 => Note::Pace { pages: first },
             9 => Note::Errand(body),
             10 => Note::ErrandNews(body),
+            11 => Note::Compare { reign: first, copied: Copied::read_from_bytes(&body).ok()? },
+            12 => Note::Report(body),
             _ => return None,
         };
         Some((id, note))

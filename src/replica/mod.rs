@@ -3,10 +3,14 @@
 //! - `election` decides who is primary and which members a commit must reach. It does no I/O.
 //! - `transport` carries beacons and messages over authenticated UDP.
 //! - `member` and `beacons` join those two to the member's storage, until `leave` stops it.
-//! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` takes them, and `repair` mends single pages.
+//! - `feed` sends a peer the log and `resync` the pages that it lacks; `follow` and `follow_pages` take them.
+//! - `repair` mends single pages.
 //! - `charter` lists the members and the settings that can change. `amend` drafts a change, `steward` sees it through
 //!   on the primary, and `adopt` puts it into effect on each member. `promote` is for when no primary can be had.
 //! - `fence` deals with silent members under available-copy.
+//! - `rollback` finds out that a disk has gone back in time, `slow` that one is slow, and `locate` where the peers are.
+//! - `health` judges all of that from every member's view, and `status` and `examine` show it.
+//! - `level` raises the level of the box's format.
 //! - `resize` grows the box and resizes the logs.
 //! - `contacts` is what the server asks when its boxes change.
 //! - `memory` keeps track of what was acknowledged before it was flushed.
@@ -22,11 +26,16 @@ mod config;
 mod contacts;
 pub mod election;
 mod errand;
+mod examine;
 mod feed;
 mod fence;
 mod follow;
+mod follow_pages;
 mod forward;
+mod health;
 mod leave;
+mod level;
+mod locate;
 mod member;
 mod memory;
 mod message;
@@ -34,9 +43,11 @@ mod promote;
 mod repair;
 mod resize;
 mod resync;
+mod rollback;
 mod roster;
 mod service;
 mod settings;
+mod slow;
 mod status;
 mod steward;
 mod storage;
@@ -44,9 +55,11 @@ pub mod transport;
 
 pub use amend::{AVAILABLE_COPIES_MAX, Amendment};
 pub use config::{
-    Commit, Config, Key, MEMBERS_MAX, Member, NAME_MAX, Policy, Quorum, Site, Sockets, StartError, check_address,
+    Commit, Config, Facts, Key, MEMBERS_MAX, Member, NAME_MAX, NOWHERE, Policy, Quorum, Site, Sockets, StartError,
+    check_address,
 };
 pub use contacts::Contacts;
+pub use examine::Examination;
 pub use member::Replica;
 pub use promote::Promotion;
 pub use resize::{CopySize, Resize, Resized};

@@ -2,7 +2,7 @@
 
 use super::Replica;
 use super::charter::Standing;
-use super::election::{Head, Stamp};
+use super::election::{Beacon, Election, Head, Stamp};
 use crate::disk::Kind;
 
 /// What promoting this member costs.
@@ -39,28 +39,46 @@ impl Replica {
         Ok(promotion)
     }
 
+    /// Whether a copy in touch has a vote, and has or can get every batch that anybody in touch knows to be committed.
+    pub(super) fn has_candidate(&self, election: &Election) -> bool {
+        let (own, latest) = (self.beacon(), election.latest());
+        let peers = election.peers_where(|peer| peer.able != 0).seats().filter_map(|seat| election.peer(seat));
+        let present = Vec::from_iter(peers.chain([&own]));
+        let committed = present.iter().map(|beacon| beacon.committed.max(beacon.commit_point.sequence)).max();
+        let holders =
+            present.iter().filter(|beacon| beacon.is_current(&latest) && Some(beacon.head.sequence) >= committed);
+        let can_lead = |copy: &Beacon, holder: &Beacon| {
+            let seat = usize::from(copy.seat);
+            let is_voter = election.rules().copies.has(seat) && latest.voters[seat] == copy.incarnation;
+            is_voter && copy.sound != 0 && holder.oldest <= copy.head.sequence
+        };
+        holders.into_iter().any(|holder| present.iter().any(|copy| can_lead(copy, holder)))
+    }
+
     fn assess_promotion(&self) -> Result<Promotion, String> {
         let (election, me) = (self.election.borrow(), self.roster.me());
         let (own, latest) = (election.beacon(), election.latest());
         let present = election.peers_where(|peer| peer.able != 0);
-        let holders = election.peers_where(|peer| peer.able != 0 && peer.is_current(&latest));
         let newness = |prospective: u64, head: Head| (prospective, head.sequence);
         let better = election.peers_where(|peer| {
             peer.sound != 0 && newness(peer.vote.prospective, peer.head) > newness(own.vote.prospective, own.head)
         });
         let better = better.and(present).and(election.rules().copies);
-        let can_elect = election.is_quorum(present, &latest) && election.diverged().is_empty();
+        let can_elect =
+            election.is_quorum(present, &latest) && election.diverged().is_empty() && self.has_candidate(&election);
         if election.serving().is_some() {
             return Err("the box has a primary. To be rid of lost members, run `echo-ctl remove` or `replace`".into());
         } else if self.volume.kind() == Kind::Witness {
             return Err("this member is a witness, and has no copy. Run this on a full copy".into());
         } else if self.roster.is_removed() {
             return Err("this member has been removed, and its group went on without it".into());
-        } else if own.able == 0 || own.sound == 0 || own.vote.service.number == 0 {
+        } else if own.vote.service.number == 0 || own.head.sequence == 0 && own.sound != 0 && !own.is_current(&latest) {
+            return Err(format!("{}. Otherwise run this on a member that has the box", self.emptiness()));
+        } else if own.able == 0 || own.sound == 0 {
             return Err("this member has no whole copy of the box. Try another, or restore a backup".into());
         } else if !better.is_empty() {
             return Err(format!("{} has a newer copy. Run this there", self.roster.names(better)));
-        } else if can_elect && (own.is_current(&latest) || !holders.is_empty()) {
+        } else if can_elect {
             return Err(
                 "enough members are in touch to elect a primary. `echo-ctl status` says what they wait for".into()
             );

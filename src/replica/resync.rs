@@ -7,7 +7,7 @@ use super::Replica;
 use super::feed::{LEARNER_PATIENCE, Session};
 use super::message::Feed;
 use super::transport::Broken;
-use crate::disk::{Copied, PageNo, Ration, Store, Walk};
+use crate::disk::{Copied, MapWalk, PageNo, Ration, Store, Walk};
 use crate::io::Signal;
 
 /// A round of copying that is no larger than this many pages is followed by the last, during which changes wait.
@@ -78,6 +78,19 @@ impl Replica {
                 turn.1.add(turn.0.credit.take() / 2);
             }
         });
+    }
+
+    /// Lets a copy find out whether its history is this one's.
+    pub(super) async fn feed_map(&self, session: &Session, store: &Store, copied: Copied) -> Result<(), Broken> {
+        let mut walk = MapWalk::new(copied);
+        loop {
+            match walk.next(store, MESSAGE_PAGES).await {
+                Ok(Some(images)) => self.send_feed(session, Feed::Pages(images)).await?,
+                Ok(None) => return self.send_feed(session, Feed::Mark(copied)).await,
+                // This member is between two epochs of its reign.
+                Err(_) => self.changed.notified().await,
+            }
+        }
     }
 
     pub(super) async fn feed_pages(&self, session: &Session, store: &Store, copied: Copied) -> Result<(), Broken> {

@@ -4,19 +4,21 @@
 //! group's seats are numbered in the order of the names. A member keeps its seat for as long as it is one.
 
 use std::cell::{Cell, Ref, RefCell};
+use std::net::SocketAddr;
 
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
 use super::charter::{Charter, Place, Standing};
-use super::election::{Rules, Seat, Set, Stamp, Vote};
-use super::{Config, MEMBERS_MAX, Member, NAME_MAX, Quorum, StartError};
+use super::election::{CommitPoint, Promise, Rules, Seat, Set, Stamp, Vote};
+use super::locate::HostName;
+use super::{Config, Facts, MEMBERS_MAX, Member, NAME_MAX, NOWHERE, Quorum, StartError};
 use crate::disk::{self, Kind, Volume};
 
 /// `0` kind (0 for an empty seat, 1 copy, 2 witness, 3 copy under available-copy), `1..64` the name, padded with zeros.
 type Name = [u8; 64];
 
 /// The superblock's vote area: `0..512` names by seat, `512` this member's seat, `520` the vote, `712` volatile,
-/// `720` the charter. Either the names or the charter are zeros.
+/// `720` the charter, `2104` the annex. Either the names or the charter are zeros.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Stored {
@@ -26,21 +28,25 @@ pub struct Stored {
     /// Not zero while the member may have acknowledged batches that it has not flushed.
     volatile: u64,
     charter: Charter,
+    annex: Annex,
+}
+
+/// Needs no level: a release that does not know it leaves it as it is, and it is then only less complete.
+///
+/// `0` commit_point, `16` promises, `144` box_name, `152` hosts.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Annex {
+    /// The latest that this member has seen of the box, and of each seat.
+    pub commit_point: CommitPoint,
+    pub promises: [Promise; MEMBERS_MAX],
+    /// A digest of what members know the box by.
+    box_name: u64,
+    pub hosts: [HostName; MEMBERS_MAX],
 }
 
 const _: () =
     assert!(size_of::<Stored>() <= disk::VOTE_SIZE && std::mem::offset_of!(Stored, charter) == disk::CHARTER_OFFSET);
-
-impl Stored {
-    pub fn new(charter: &Charter, me: Seat, vote: Vote, volatile: bool) -> Stored {
-        let stored = Stored { me: me as u64, vote, volatile: volatile.into(), ..Stored::new_zeroed() };
-        if charter.is_amended() {
-            Stored { charter: *charter, ..stored }
-        } else {
-            Stored { names: names(charter), ..stored }
-        }
-    }
-}
 
 /// Another box's charter, and this member's seat in it.
 #[derive(Clone)]
@@ -59,12 +65,21 @@ impl Heritage {
 pub struct Roster {
     charter: RefCell<Charter>,
     me: Cell<Seat>,
+    pub annex: RefCell<Annex>,
 }
 
 impl Roster {
     /// With the volume's vote, and whether it is marked volatile, if the volume is this member's.
-    pub fn load(config: &Config, volume: &Volume) -> Result<(Roster, Vote, bool), StartError> {
+    pub fn load(config: &Config, facts: &Facts, volume: &Volume) -> Result<(Roster, Vote, bool), StartError> {
         let (mut stored, _) = Stored::read_from_prefix(&volume.vote()).expect("the vote area is large enough");
+        let digest = |name: &str| disk::checksum(name.as_bytes());
+        if let Some(other) = facts.other_boxes.iter().find(|other| digest(other) == stored.annex.box_name) {
+            let other = other.split('~').next().unwrap_or(other);
+            return Err(StartError::Config(format!(
+                "it holds box {other}, and was left untouched. Have two disks changed places? Give each --box a path \
+                 that stays, such as one under /dev/disk/by-id. To rename a box, run `echo-ctl box rename`"
+            )));
+        }
         let is_new = !stored.charter.is_amended() && stored.vote.service.number == 0;
         let (charter, me) = match &config.policy.heritage {
             Some(heritage) if is_new => (heritage.charter(config.policy.spread), heritage.1),
@@ -83,7 +98,8 @@ impl Roster {
         if volume.kind() != kind {
             return Err(StartError::WrongKind { stored: noun(volume.kind()), given: noun(kind) });
         }
-        Ok((Roster { charter: charter.into(), me: me.into() }, stored.vote, stored.volatile != 0))
+        let annex = Annex { box_name: digest(config.wire_name()), ..stored.annex }.into();
+        Ok((Roster { charter: charter.into(), me: me.into(), annex }, stored.vote, stored.volatile != 0))
     }
 
     pub fn charter(&self) -> Ref<'_, Charter> {
@@ -92,6 +108,14 @@ impl Roster {
 
     pub fn replace(&self, charter: Charter, me: Seat) -> (Charter, Seat) {
         (self.charter.replace(charter), self.me.replace(me))
+    }
+
+    /// Until it is amended, the charter follows the flags, and so the names in them.
+    pub fn relocate(&self, seat: Seat, address: SocketAddr) {
+        let charter = &mut *self.charter.borrow_mut();
+        if !charter.is_amended() {
+            charter.places[seat].address = address.into();
+        }
     }
 
     pub fn me(&self) -> Seat {
@@ -142,7 +166,17 @@ impl Roster {
     }
 
     pub fn stored(&self, vote: Vote, volatile: bool) -> Stored {
-        Stored::new(&self.charter(), self.me(), vote, volatile)
+        self.stored_under(&self.charter(), self.me(), vote, volatile)
+    }
+
+    pub fn stored_under(&self, charter: &Charter, me: Seat, vote: Vote, volatile: bool) -> Stored {
+        let annex = *self.annex.borrow();
+        let stored = Stored { me: me as u64, vote, volatile: volatile.into(), annex, ..Stored::new_zeroed() };
+        if charter.is_amended() {
+            Stored { charter: *charter, ..stored }
+        } else {
+            Stored { names: names(charter), ..stored }
+        }
     }
 }
 
@@ -155,7 +189,7 @@ fn founding(config: &Config) -> Result<(Charter, Seat), StartError> {
     let refuse = |message: String| Err(StartError::Config(message));
     let mut members = config.members.clone();
     if members.is_empty() {
-        members.push(Member { name: config.name.clone(), address: ([0; 4], 0).into(), kind: Kind::Copy });
+        members.push(Member { name: config.name.clone(), address: NOWHERE, kind: Kind::Copy });
     }
     if members.len() > MEMBERS_MAX {
         return refuse(format!("a group has at most {MEMBERS_MAX} members: give fewer --member and --witness flags"));

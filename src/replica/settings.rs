@@ -92,12 +92,23 @@ impl Replica {
                  give it an empty --data"
                     .into()
             }
+            _ if self.is_replaced() => {
+                let (name, recorded) =
+                    (self.roster.name(self.roster.me()), self.roster.member(self.roster.me()).address);
+                format!(
+                    "this member has been replaced: `echo-ctl add` has moved {name} to {recorded}. Its file was left as \
+                     it was. Stop it, or stop that one and add this address again"
+                )
+            }
             _ if self.awaits_charter() && self.config.policy.join && self.fatal.borrow().is_none() => match forged {
                 Some(seen) if self.host.now() - seen < CHARTER_NEWS_LIFE => {
                     "the keys differ: a group is calling, under another key. Give this member its --key-file".into()
                 }
-                _ => "waiting to be added to a group. Run `echo-ctl add` or `echo-ctl replace` on one of its members"
-                    .into(),
+                _ => format!(
+                    "waiting to be added to a group. Run `echo-ctl add` or `echo-ctl replace` on one of its members. \
+                     This one listens at {}",
+                    self.roster.member(self.roster.me()).address
+                ),
             },
             others if !others.is_empty() => format!(
                 "the copies have diverged: this one and {} each went on without the other. Both are kept, and neither \

@@ -2,22 +2,18 @@
 
 mod progress;
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::election::{Beacon, Election, Epoch, Reason, Seat, Set, Stage};
+use super::election::{Reason, Stage};
+use super::level::Format;
 use super::settings::{Membership, Settings};
 use super::storage::Storage;
-use super::transport::{self, Mismatch, Transport};
-use super::{Commit, MEMBERS_MAX, Replica};
+use super::transport::{self, Mtu, Transport};
+use super::{Commit, Replica};
 use crate::disk::{self, Kind};
 use crate::io::Instant;
-
-/// How long a mismatch with a peer is reported after it was last seen.
-const MISMATCH_LIFE: Duration = Duration::from_secs(3);
-/// A wait for a primary is explained in the log once it has lasted this long.
-const VACANCY_NOTICE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -39,7 +35,14 @@ pub struct MemberStatus {
     pub protocol: Option<u8>,
     /// In touch with the member that reports.
     pub reachable: bool,
-    /// In the write set of the latest epoch. A witness that is, is promoted.
+    /// The largest packet that gets from the member that reports to this one, up to 9000.
+    pub mtu: Option<usize>,
+    /// Its disk is much slower than another copy's.
+    pub slow: bool,
+    /// Where it has said that it serves clients.
+    #[serde(skip)]
+    pub listen: Vec<SocketAddr>,
+    /// In the write set of the latest epoch, with the disk that it had then. A witness that is, is promoted.
     pub current: bool,
     /// The last batch that it has flushed, if it is reachable.
     pub sequence: Option<u64>,
@@ -81,6 +84,8 @@ pub struct Status {
     pub epoch: u64,
     /// In service, with every full copy current.
     pub healthy: bool,
+    /// How many more hosts can fail with clients still getting their changes taken.
+    pub failures_tolerated: usize,
     /// This member can get calls answered.
     pub in_service: bool,
     /// Changes are being taken.
@@ -93,6 +98,7 @@ pub struct Status {
     pub members: Vec<MemberStatus>,
     #[serde(flatten)]
     pub settings: Settings,
+    pub format: Format,
     /// Pages of this copy that are damaged and not yet repaired.
     pub damaged_pages: usize,
     /// What this witness stores, in bytes.
@@ -107,27 +113,18 @@ pub struct Status {
     pub counters: Counters,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Dispute {
-    Roster,
-    Group(u64),
-}
-
 /// What has been logged so far.
 pub(super) struct Narrator {
     leading: Cell<Option<(Stage, Reason)>>,
     epoch: Cell<Option<u64>>,
-    vacant_since: Cell<Instant>,
-    problems: RefCell<Vec<String>>,
-    /// Peers whose authentic beacons had to be ignored.
-    disputes: RefCell<[Option<(Dispute, Instant)>; MEMBERS_MAX]>,
+    pub vacant_since: Cell<Instant>,
     copies: progress::Copies,
 }
 
 impl Narrator {
     pub fn new(now: Instant) -> Narrator {
-        let (leading, epoch, problems, disputes, copies) = Default::default();
-        Narrator { leading, epoch, vacant_since: Cell::new(now), problems, disputes, copies }
+        let (leading, epoch, copies) = Default::default();
+        Narrator { leading, epoch, vacant_since: Cell::new(now), copies }
     }
 }
 
@@ -147,7 +144,14 @@ impl Replica {
             standing: self.membership(seat, &epoch),
             protocol: self.protocol(seat),
             reachable: seat == me || self.is_in_touch(seat),
-            current: epoch.write_set.has(seat),
+            mtu: match self.transport.get().filter(|_| self.is_in_touch(seat)).map(|transport| transport.mtu(seat)) {
+                Some(Mtu::Measured(mtu)) => Some(mtu),
+                _ => None,
+            },
+            slow: beacon(seat).is_some_and(|beacon| beacon.slow != 0),
+            listen: self.health.report(seat).map(|report| report.listen.clone()).unwrap_or_default(),
+            current: epoch.write_set.has(seat)
+                && beacon(seat).is_none_or(|beacon| beacon.incarnation == epoch.voters[seat]),
             sequence: beacon(seat).map(|beacon| beacon.head.sequence),
             lag_batches: (primary.and_then(beacon).zip(beacon(seat)))
                 .filter(|(_, theirs)| {
@@ -168,6 +172,7 @@ impl Replica {
             primary: primary.filter(|_| in_service).map(|seat| self.roster.name(seat)),
             epoch: epoch.number,
             healthy: in_service && election.rules().copies.and(epoch.seated()).minus(epoch.write_set).is_empty(),
+            failures_tolerated: if in_service { self.failures_tolerated(&election) } else { 0 },
             in_service,
             writable: in_service && election.is_writable(&epoch),
             copies: epoch.write_set.len(),
@@ -175,6 +180,7 @@ impl Replica {
             commit: self.volatility.commit(),
             members: election.rules().everyone.seats().map(member).collect(),
             settings: self.settings(&election, &epoch),
+            format: self.format(),
             damaged_pages: store.as_ref().map_or(0, |store| store.lost_count()),
             witness_bytes: if let Storage::Journal(journal) = self.storage() { journal.bytes_used() } else { 0 },
             witness_limit_bytes: (self.volume.kind() == Kind::Witness).then(|| self.following.witness_limit.get()),
@@ -190,128 +196,6 @@ impl Replica {
                 pages_received: self.following.pages_received.get(),
                 batches_pulled: self.following.batches_pulled.get(),
             },
-        }
-    }
-
-    /// Whether a beacon is from a member of the same group. If a majority is of one other group, this box is the stray.
-    pub(super) fn is_welcome(&self, peer: Seat, beacon: &Beacon) -> bool {
-        // A release that knows no charters would count votes by its flags.
-        if self.roster.charter().is_amended() && self.is_outdated(peer) {
-            return false;
-        }
-        // Until it has the group's charter, a blank member cannot know its seat.
-        if beacon.charter > self.roster.charter().stamp && self.is_blank() {
-            return false;
-        }
-        let dispute = match self.election.borrow().is_foreign(beacon) {
-            _ if beacon.roster != self.roster.charter().founding || usize::from(beacon.seat) != peer => {
-                Some(Dispute::Roster)
-            }
-            foreign => foreign.then_some(Dispute::Group(beacon.vote.service.group)),
-        };
-        self.narrator.disputes.borrow_mut()[peer] = dispute.map(|dispute| (dispute, self.host.now()));
-        let others: Set = self.roster.peers().filter(|peer| self.dispute(*peer) == dispute).collect();
-        if matches!(dispute, Some(Dispute::Group(_))) && others.len() * 2 > self.roster.peers().count() + 1 {
-            self.give_up(format!(
-                "this is another group's box: members {} share a different one. It was left untouched. \
-                 Check --data, or give an empty one to join them",
-                self.roster.names(others)
-            ));
-        }
-        dispute.is_none()
-    }
-
-    fn dispute(&self, peer: Seat) -> Option<Dispute> {
-        let (dispute, seen) = self.narrator.disputes.borrow()[peer]?;
-        (self.host.now() - seen < MISMATCH_LIFE).then_some(dispute)
-    }
-
-    /// Why a peer that is not being heard is not, if that is known.
-    fn peer_problem(&self, peer: Seat) -> Option<String> {
-        let super::Member { name, address, .. } = self.roster.member(peer);
-        let mismatch = self.transport.get()?.mismatch(peer).filter(|(_, seen)| self.host.now() - *seen < MISMATCH_LIFE);
-        let same_lists = "Give every member the same --member, --witness and --quorum flags";
-        Some(match (self.dispute(peer), mismatch.map(|(mismatch, _)| mismatch)) {
-            _ if self.roster.charter().is_amended() && self.is_outdated(peer) => {
-                format!("member {name} runs a release that knows nothing of the group's online changes. Upgrade it")
-            }
-            (Some(Dispute::Roster), _) => {
-                format!("the member lists differ between this member and {name}. {same_lists}")
-            }
-            (Some(Dispute::Group(_)), _) => format!("member {name} holds another group's box. Check --data on both"),
-            (_, Some(Mismatch::Name)) => format!("the member lists differ: {address} is not {name}. {same_lists}"),
-            (_, Some(Mismatch::Key)) => format!(
-                "the keys differ: datagrams from member {name} fail authentication. Give every member the same \
-                 --key-file, and check that {name}'s flags call this member {}",
-                self.roster.name(self.roster.me())
-            ),
-            (_, Some(Mismatch::Version(oldest, newest))) => format!(
-                "member {name} speaks versions {oldest} to {newest} of the protocol, and this one {} to {}. Upgrade \
-                 the older by way of a release that speaks both",
-                self.config.policy.protocols.start(),
-                self.config.policy.protocols.end()
-            ),
-            (None, None) => return None,
-        })
-    }
-
-    fn problems(&self, election: &Election) -> Vec<String> {
-        if let Some(problem) = self.exclusion(election) {
-            return vec![problem];
-        }
-        let unheard = self.roster.peers().filter(|peer| election.peer(*peer).is_none());
-        let mut problems: Vec<_> = unheard.filter_map(|peer| self.peer_problem(peer)).collect();
-        problems.extend(self.volume.failure().map(|failure| failure.to_string()).or(self.fatal.borrow().clone()));
-        problems.extend(self.lone_problem());
-        problems.extend(self.service.problems().into_iter().chain(self.service.cut_off()));
-        if self.volume.delay() >= self.config.disk_timeout {
-            problems.push("the disk has not answered within --disk-timeout. Check it and the kernel's log".into());
-        }
-        match election.serving() {
-            Some(epoch) if !election.is_writable(&epoch) => problems.push(self.why_writes_wait(election, &epoch)),
-            None if self.host.now() - self.narrator.vacant_since.get() >= VACANCY_NOTICE => {
-                problems.push(self.why_no_primary(election));
-            }
-            _ => {}
-        }
-        problems
-    }
-
-    fn why_writes_wait(&self, election: &Election, epoch: &Epoch) -> String {
-        let missing = self.roster.names(election.rules().copies.minus(epoch.write_set));
-        let cause = match epoch.write_set.len() < election.min_copies(epoch) {
-            true => "fewer hosts than --min-copies are current",
-            false => "the witness is full",
-        };
-        format!(
-            "changes wait, because {cause}. Bring back {missing}, or lower --min-copies with `echo-ctl set min-copies`"
-        )
-    }
-
-    fn why_no_primary(&self, election: &Election) -> String {
-        let (latest, able) = (election.latest(), election.peers_where(|peer| peer.able != 0));
-        let voters = if latest.number == 0 { election.rules().everyone } else { latest.seated() };
-        let absent = self.roster.names(voters.minus(able).without(self.roster.me()));
-        if let Some(reason) = self.why_none_is_available(election) {
-            return reason;
-        }
-        let electing = election.beacon().stage != 0 || !election.peers_where(|peer| peer.stage != 0).is_empty();
-        match (election.is_quorum(able, &latest), latest.number) {
-            (false, 0) => format!("no primary: a new group forms only with all its members, and lacks {absent}"),
-            (false, _) if absent.is_empty() => "no primary: too many members have new disks, which have no vote".into(),
-            (false, _) => format!("no primary: there is no majority without {absent}"),
-            (true, number) if electing || number == 0 => "no primary yet: an election is under way".into(),
-            (true, _) if let Some(forgetful) = self.forgetful(election) => format!(
-                "no primary: the last changes were only in memory, which {} lost. Bring back any other of {} that \
-                 kept running or stopped cleanly, or give those changes up with `echo-ctl accept-loss`",
-                self.roster.names(forgetful),
-                self.roster.names(latest.write_set)
-            ),
-            (true, _) => format!(
-                "no primary: one needs the changes of epoch {}, which are held by {}",
-                latest.number,
-                self.roster.names(latest.write_set)
-            ),
         }
     }
 
@@ -337,10 +221,13 @@ impl Replica {
             Reason::Forgot(set) => format!("{} restarted uncleanly under --commit memory", self.roster.names(set)),
             Reason::Outbid(set) => format!("{} had promised a later epoch", self.roster.names(set)),
             Reason::WitnessFull => "the witness is full".into(),
+            Reason::Spared(set) => format!("{} holds the others back", self.roster.names(set)),
+            Reason::Outgrown(set) => format!("{} knows of changes that this copy lacks", self.roster.names(set)),
             Reason::NoMajority => "a majority has not answered for a whole lease".into(),
             Reason::Superseded => "there is a later epoch".into(),
             Reason::Rival => "another member is standing".into(),
             Reason::Unfit if self.roster.is_removed() => "this member has been removed".into(),
+            Reason::Unfit if self.rollback.is_renouncing.get() => "this member's disk has gone back in time".into(),
             Reason::Unfit => "this member's disk has failed or hangs".into(),
             Reason::Leaving => "this member is stopping".into(),
             Reason::HandOver(heir) => format!("{} is to have the box", self.roster.name(heir)),
@@ -374,11 +261,6 @@ impl Replica {
             }
             _ => {}
         }
-        let problems = self.problems(&election);
-        for problem in problems.iter().filter(|problem| !told.problems.borrow().contains(problem)) {
-            tracing::warn!("{problem}");
-        }
-        told.problems.replace(problems);
         if let (true, Some(failure)) = (self.roster.is_alone(), self.volume.failure()) {
             self.fatal.borrow_mut().get_or_insert(failure.to_string());
         }

@@ -104,10 +104,13 @@ impl Replica {
     fn survey(&self, epoch: Epoch) -> Survey {
         let (election, me) = (self.election.borrow(), self.roster.me());
         let present = election.peers_where(|peer| peer.able != 0 && peer.leaving == 0).with(me);
+        let own = (election.beacon().handicap() != 0).then_some(me).into_iter();
         Survey {
             me,
             epoch,
             present,
+            sources: std::array::from_fn(|seat| self.transport.get()?.source(seat)),
+            handicapped: election.peers_where(|peer| peer.handicap() != 0).or(own.collect()),
             min_copies: election.rules().min_copies,
             key: self.config.key,
             spread: self.config.policy.spread,
@@ -174,14 +177,15 @@ impl Replica {
         }
     }
 
-    /// Gives the box to the preferred copy once that has been current for `--failback`, and at once if an operator has
-    /// asked for that or for this member's removal.
+    /// Gives the box to the preferred copy once that has been current for `--failback`. It goes at once if an operator has
+    /// asked for that or for this member's removal, or if another copy is fitter.
     pub(super) async fn hand_over(&self) {
-        let heir = || self.election.borrow().heir();
-        let is_urgent = || self.steward.hurried.get() || self.election.borrow().rules().retiring.has(self.roster.me());
+        // A charter that is on its way to the disk may prefer somebody else, this member too.
+        let heir = || self.election.borrow().heir().filter(|_| self.adoption.pending.get().is_none());
+        let is_urgent = |heir| self.steward.hurried.get() || self.election.borrow().must_give_way_to(heir);
         loop {
             let chosen = self.changed.wait_for(heir).await;
-            let interrupted = self.changed.wait_until(|| heir() != Some(chosen) || is_urgent());
+            let interrupted = self.changed.wait_until(|| heir() != Some(chosen) || is_urgent(chosen));
             match self.config.policy.failback {
                 Some(steady) => drop(self.host.timeout(steady, interrupted).await),
                 None => interrupted.await,

@@ -16,6 +16,8 @@ pub enum Error {
     Flags(String),
     #[error("the key file {}: {cause}", path.display())]
     Key { path: PathBuf, cause: KeyError },
+    #[error("this member's own name {host} does not resolve: {cause}. Check the name and the resolver")]
+    OwnName { host: String, cause: String },
     #[error(transparent)]
     Uring(#[from] uring::StartError),
     #[error("the data directory {}: {cause}. Check its permissions, or give another with --data", path.display())]

@@ -9,6 +9,7 @@ use clap::builder::BoolishValueParser;
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
+use super::names::{MemberFlag, member_flag};
 use crate::io::link;
 use crate::nfs::Rule;
 use crate::replica::{Commit, Quorum};
@@ -86,12 +87,12 @@ pub struct Flags {
     pub name: Option<String>,
     /// A full copy and its UDP address; repeatable. The first is the preferred primary
     #[arg(long = "member", env = "ECHO_MEMBER", value_name = "NAME=ADDR:PORT")]
-    #[arg(value_parser = peer_flag, value_delimiter = ',', help_heading = "Group")]
-    pub members: Vec<PeerFlag>,
+    #[arg(value_parser = member_flag, value_delimiter = ',', help_heading = "Group")]
+    pub members: Vec<MemberFlag>,
     /// A witness and its UDP address; repeatable
     #[arg(long = "witness", env = "ECHO_WITNESS", value_name = "NAME=ADDR:PORT")]
-    #[arg(value_parser = peer_flag, value_delimiter = ',', help_heading = "Group")]
-    pub witnesses: Vec<PeerFlag>,
+    #[arg(value_parser = member_flag, value_delimiter = ',', help_heading = "Group")]
+    pub witnesses: Vec<MemberFlag>,
     /// Never form a group: wait for `echo-ctl add`, and learn the members from it. Needs only this member's own --member
     /// or --witness
     #[arg(long, env = "ECHO_JOIN", value_parser = BoolishValueParser::new(), help_heading = "Group")]

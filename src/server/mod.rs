@@ -7,8 +7,10 @@
 
 pub mod admin;
 pub mod agent;
+mod aside;
 mod boxes;
 mod catalogue;
+pub mod checkup;
 mod config;
 mod datagrams;
 mod desk;
@@ -19,6 +21,7 @@ mod floating;
 mod http;
 mod inquiry;
 pub mod key;
+mod names;
 mod portmap;
 mod power;
 mod promise;

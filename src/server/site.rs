@@ -1,16 +1,17 @@
-//! What a replica asks of the server: its sockets, fencing, and who may call.
+//! What a replica asks of the server: its sockets, fencing, names, who may call, and what it knows of its host.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use super::shell;
 use super::worker::Cores;
+use super::{aside, checkup, names, shell};
+use crate::disk::Kind;
 use crate::io::uring::Core;
 use crate::io::{Instant, LocalFuture};
 use crate::nfs::Rule;
-use crate::replica::{Member, Site, Sockets};
+use crate::replica::{Facts, Member, Site, Sockets};
 
 const FENCE_TIME_MAX: Duration = Duration::from_secs(60);
 
@@ -19,6 +20,10 @@ type Outcome = Arc<OnceLock<Result<(), String>>>;
 /// The latest run of `--fence-command` against each member, and when it began.
 #[derive(Default)]
 pub(super) struct Fencings(Mutex<BTreeMap<String, (Instant, Outcome)>>);
+
+/// The level of each box that has been opened, by its index. `None` until it has formed.
+#[derive(Default)]
+pub(super) struct Levels(Mutex<BTreeMap<usize, Option<u8>>>);
 
 pub(super) struct Premises {
     pub core: Core,
@@ -80,5 +85,59 @@ impl Site for Premises {
         } else {
             Rule::decode_all(allow)
         });
+    }
+
+    fn facts(&self) -> Facts {
+        let config = &self.cores.config;
+        let own = &config.boxes[self.index].config;
+        let mut flags = config.shared_flags.clone();
+        if own.format.kind == Kind::Copy {
+            let floating = BTreeSet::from_iter(own.floating.iter().map(|net| net.addr().to_string()));
+            flags.insert("floating-address".into(), Vec::from_iter(floating).join(","));
+        } else {
+            // It is never primary, so only its lease concerns the others.
+            flags.retain(|flag, _| flag == "lease");
+        }
+        let listen = config.listen.iter().filter(|listen| listen.serves(own)).map(|listen| listen.address);
+        let others = config.boxes.open().filter(|(index, _)| *index != self.index);
+        Facts {
+            path: own.path.display().to_string(),
+            flags,
+            listen: listen.filter(|address| address.port() != 0 && !config.is_floating(*address)).collect(),
+            other_boxes: others.map(|(_, slot)| slot.wire_name().into()).collect(),
+        }
+    }
+
+    fn resolve(&self, host: &str) -> LocalFuture<'_, Result<SocketAddr, String>> {
+        let host = host.to_owned();
+        Box::pin(async move { aside::run(&self.core.host(), move || names::resolve(&host)).await? })
+    }
+
+    fn note_level(&self, level: Option<u8>) {
+        self.cores.levels.0.lock().expect("nothing panics under this lock").insert(self.index, level);
+    }
+
+    fn level_of_others(&self) -> LocalFuture<'_, Option<u8>> {
+        let lowest = || {
+            let levels = self.cores.levels.0.lock().expect("nothing panics under this lock");
+            let others = self.cores.config.boxes.open().filter(|(index, _)| *index != self.index);
+            let known: Option<Vec<_>> = others.map(|(index, _)| levels.get(&index).copied()).collect();
+            known.map(|levels| levels.into_iter().flatten().min())
+        };
+        Box::pin(async move {
+            loop {
+                match lowest() {
+                    Some(level) => return level,
+                    None => self.core.host().sleep(shell::POLL_INTERVAL).await,
+                }
+            }
+        })
+    }
+
+    fn examine(&self) -> LocalFuture<'_, Vec<String>> {
+        let own = &self.cores.config.boxes[self.index].config;
+        let (path, is_witness) = (own.path.clone(), own.format.kind == Kind::Witness);
+        let advice = async move { aside::run(&self.core.host(), move || checkup::advice(&path, is_witness)).await };
+        Box::pin(async move { advice.await.unwrap_or_else(|failure| vec![failure]) })
     }
 }

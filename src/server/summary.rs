@@ -35,17 +35,15 @@ pub fn summary(status: &Value) -> String {
     for status in list(&status["boxes"]) {
         let [name, role, primary, epoch] = ["name", "role", "primary", "epoch"].map(|field| text(&status[field]));
         problems.extend(list(&status["problems"]).map(|problem| format!("\n{name}: {}\n", text(problem))));
-        if let Some(absent) =
-            list(&status["members"]).find(|member| member["reachable"] == false && status["healthy"] == true)
-        {
-            problems += &format!(
-                "\n{name}: {} is unreachable. Bring it back before stopping another member\n",
-                text(&absent["name"])
-            );
-        }
         problems.extend(status["changing"].as_str().map(|what| format!("\n{name}: a change is under way: {what}\n")));
         if status["commit"] == "memory" {
             problems += &format!("\n{name}: changes are acknowledged from memory, before they are flushed\n");
+        }
+        if list(&status["members"]).count() > 1 && status["in_service"] == true {
+            problems.extend(status["failures_tolerated"].as_u64().map(|count| tolerance(&name, count)));
+        }
+        if status["format"]["level"].as_u64() < status["format"]["level_newest"].as_u64() {
+            problems += &format!("\n{name}: it has an earlier format. `echo-ctl upgrade` turns on the newest\n");
         }
         let members = list(&status["members"]).map(member).collect::<Vec<_>>().join(", ");
         rows.push([name, role, primary, epoch, state(status).into(), members]);
@@ -76,12 +74,21 @@ pub fn load(status: &Value) -> String {
     format!("\n{}", table(&rows))
 }
 
+fn tolerance(name: &str, failures: u64) -> String {
+    match failures {
+        0 => format!("\n{name}: one more failure may stop it\n"),
+        1 => format!("\n{name}: it survives the failure of any one member\n"),
+        _ => format!("\n{name}: it survives the failure of any {failures} members\n"),
+    }
+}
+
 fn state(status: &Value) -> &'static str {
     match ["in_service", "writable", "healthy"].map(|field| status[field] == true) {
         [false, ..] => "not in service",
         _ if status["state"] == "not-answering" => "not answering",
         [true, false, _] => "changes wait",
         [true, true, false] => "degraded",
+        _ if status["state"] == "at-risk" => "at risk",
         [true, true, true] => "healthy",
     }
 }
@@ -89,6 +96,7 @@ fn state(status: &Value) -> &'static str {
 fn member(member: &Value) -> String {
     let condition = match (member["reachable"] == true, member["kind"] == "witness", member["current"] == true) {
         (false, ..) => "unreachable",
+        _ if member["slow"] == true => "slow",
         (true, false, true) => "current",
         (true, false, false) => "behind",
         (true, true, true) => "promoted witness",

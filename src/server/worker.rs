@@ -18,7 +18,7 @@ use super::agent::{Agent, Boxes, Caller, Departure, Gate};
 use super::config::Config;
 use super::door::{self, Seat};
 use super::promise::{Answer, Promise, Promises};
-use super::site::Fencings;
+use super::site::{Fencings, Levels};
 use super::{Error, boxes};
 use crate::io::uring::{self, Core, Mailbox, Port, Socket};
 use crate::io::{Host, Instant, LocalFuture, Payload, Task};
@@ -76,6 +76,7 @@ pub(super) enum Request {
 pub(super) struct Cores {
     pub config: Config,
     pub fencings: Fencings,
+    pub levels: Levels,
     /// For the peers of all boxes. A lone server has none until it gets one.
     port: OnceLock<Port>,
     mailboxes: Vec<Mailbox<Request>>,
@@ -84,7 +85,8 @@ pub(super) struct Cores {
 impl Cores {
     pub(super) fn new(config: Config) -> std::io::Result<Arc<Cores>> {
         let mailboxes = (0..config.cores).map(|_| Mailbox::new(REQUESTS_MAX)).collect::<Result<_, _>>()?;
-        Ok(Arc::new(Cores { config, fencings: Fencings::default(), port: OnceLock::new(), mailboxes }))
+        let (fencings, levels) = Default::default();
+        Ok(Arc::new(Cores { config, fencings, levels, port: OnceLock::new(), mailboxes }))
     }
 
     pub(super) fn port_address(&self) -> Option<SocketAddr> {

@@ -228,7 +228,9 @@ impl Member {
                 source.feeds[me] = matched.map(|_| Feed { hold: matched.filter(|_| reign != 0), ..feed });
                 let (log, prospective) = (&source.log, source.election.vote().prospective);
                 let start = |matched| Phase::Start { matched, committed: log.committed, prospective };
-                let no_match = Phase::NoMatch { oldest: log.oldest, settled: log.batches.first(log.settled()) };
+                let base = source.election.journal_base().map(|base| base as u8).filter(|base| *base >= log.oldest);
+                let settled = log.batches.first(base.unwrap_or(log.settled()));
+                let no_match = Phase::NoMatch { oldest: log.oldest, settled };
                 self.enter(job, matched.map_or(no_match, start));
             }
             Phase::Start { matched, committed, .. } if matched == self.log.head() => self.start_taking(job, committed),

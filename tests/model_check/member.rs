@@ -204,7 +204,7 @@ impl Member {
             able: self.is_able(),
             sound: !self.void,
             leaving: self.trouble == Some(Trouble::Leaving),
-            full: self.trouble == Some(Trouble::Full) && log.head() > log.base,
+            full: self.trouble == Some(Trouble::Full),
             quiet: !self.task.is_busy() && !self.void && log.stable == log.head(),
             head: log.flushed_head(),
             committed: log.committed.into(),
@@ -215,6 +215,7 @@ impl Member {
             head_epoch: 0,
             fenced: self.fenced.0,
             fenced_in: self.fenced.1,
+            ..Local::default()
         }
     }
 

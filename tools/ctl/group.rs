@@ -1,8 +1,10 @@
 //! The commands that show and change a group: its members, its primary, its settings and its key.
 
+mod doctor;
 mod follow;
 mod members;
 mod promote;
+mod upgrade;
 
 use std::path::{Path, PathBuf};
 
@@ -23,6 +25,10 @@ const DEFAULT: &str = "default";
 pub enum Command {
     /// Show each box's members and settings, and any change that is under way
     Members(Listing),
+    /// Examine this host and the group, and name each cure; exits 0 only if nothing is wrong
+    Doctor(Listing),
+    /// Turn on the newest format, once every member runs a release that has it. Earlier releases then refuse the box
+    Upgrade(Listing),
     /// Make a copy the primary, and the one that gets the box back after a failure
     Switchover {
         name: String,
@@ -132,6 +138,8 @@ pub fn run(data: &Path, command: Command) -> Outcome {
     let members = |add, remove| Amendment::Members { add, remove, this: None, key: None };
     let (amendment, options, done) = match command {
         Command::Members(listing) => return members::show(data, &listing),
+        Command::Doctor(listing) => return doctor::run(data, &listing),
+        Command::Upgrade(listing) => return upgrade::run(data, &listing),
         Command::Promote { listing, force } => return promote::run(data, &listing, force),
         Command::Rekey { file, here: true, options } => return rekey_here(data, &file, &options.listing),
         Command::Switchover { name, options } => {

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use echo::server::{self, admin};
+use echo::server::{self, admin, text};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde_json::Value;
 
@@ -25,13 +25,17 @@ pub struct Options {
     /// Show it again every second until interrupted, through restarts of the server too
     #[arg(long)]
     watch: bool,
+    /// Exit with 1 unless every box is healthy
+    #[arg(long, conflicts_with = "watch")]
+    check: bool,
 }
 
-pub fn run(data: &Path, Options { only, json, watch }: Options) -> Outcome {
+pub fn run(data: &Path, Options { only, json, watch, check }: Options) -> Outcome {
     // Even a watch must succeed at first, so that a mistyped name is an error.
     let status = ask(data, only.as_deref())?;
     if !watch {
-        return if json { print_json(&status) } else { print(&server::summary(&status)) };
+        (if json { print_json(&status) } else { print(&server::summary(&status)) })?;
+        return if check { expect_health(&status) } else { Ok(()) };
     }
     let mut status = Ok(status);
     loop {
@@ -41,6 +45,13 @@ pub fn run(data: &Path, Options { only, json, watch }: Options) -> Outcome {
         }
         status = ask(data, only.as_deref());
     }
+}
+
+fn expect_health(status: &Value) -> Outcome {
+    let unwell = status["boxes"].as_array().into_iter().flatten().filter(|status| status["state"] != "healthy");
+    let state = |status: &Value| format!("the state of box {} is {}", text(&status["name"]), text(&status["state"]));
+    let states = Vec::from_iter(unwell.map(state));
+    if states.is_empty() { Ok(()) } else { Err(states.join("; ").into()) }
 }
 
 fn ask(data: &Path, only: Option<&str>) -> Result<Value, String> {

@@ -47,6 +47,33 @@ tests:
             exp_annotations:
               summary: "No member gets calls answered for box home. `echo-ctl status` says why."
 
+  - name: a box at risk is not down, and a lone box is not expected to survive a failure
+    interval: 1m
+    input_series:
+      - {series: 'echo_box_state{job="echo", instance="a", box="home", state="healthy"}', values: 1 0x9}
+      - {series: 'echo_box_state{job="echo", instance="a", box="home", state="at-risk"}', values: 0 1x9}
+      - {series: 'echo_box_role{job="echo", instance="a", box="home", role="primary"}', values: 1x10}
+      - {series: 'echo_box_failures_tolerated{job="echo", instance="a", box="home"}', values: 1 0x9}
+      - {series: 'echo_member_reachable{job="echo", instance="a", box="home", member="a"}', values: 1x10}
+      - {series: 'echo_member_reachable{job="echo", instance="a", box="home", member="w"}', values: 1x10}
+      - {series: 'echo_box_role{job="echo-lone", instance="c", box="tmp", role="primary"}', values: 1x10}
+      - {series: 'echo_box_failures_tolerated{job="echo-lone", instance="c", box="tmp"}', values: 0x10}
+      - {series: 'echo_member_reachable{job="echo-lone", instance="c", box="tmp", member="c"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: EchoBoxDown, eval_time: 7m, exp_alerts: []}
+      - alertname: EchoBoxAtRisk
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: echo, box: home}
+            exp_annotations:
+              summary: "Box home is served, but something is wrong. `echo-ctl status` gives the cause and the cure."
+      - alertname: EchoNoFailureTolerated
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: echo, box: home}
+            exp_annotations:
+              summary: "One more failure may stop box home. `echo-ctl status` gives the cause and the cure."
+
   - name: a copy goes, and the witness fills until changes wait
     interval: 1m
     input_series:

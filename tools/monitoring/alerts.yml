@@ -17,7 +17,7 @@ groups:
           summary: "No member of {{ $labels.job }} can be scraped. Check the hosts and the network."
 
       - alert: EchoBoxDown
-        expr: max by (job, box) (echo_box_state{state=~"healthy|degraded|changes-wait"}) == 0
+        expr: max by (job, box) (echo_box_state{state=~"healthy|at-risk|degraded|changes-wait"}) == 0
         for: 30s
         labels: {severity: critical}
         annotations:
@@ -26,7 +26,7 @@ groups:
       - alert: EchoMemberNotServing
         expr: |
           max by (job, instance, box) (echo_box_state{state=~"not-answering|not-in-service"}) == 1
-          and on (job, box) echo_box_state{state=~"healthy|degraded|changes-wait"} == 1
+          and on (job, box) echo_box_state{state=~"healthy|at-risk|degraded|changes-wait"} == 1
         for: 1m
         labels: {severity: warning}
         annotations:
@@ -60,6 +60,22 @@ groups:
 
   - name: echo-trouble-ahead
     rules:
+      - alert: EchoBoxAtRisk
+        expr: max by (job, box) (echo_box_state{state="at-risk"}) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Box {{ $labels.box }} is served, but something is wrong. `echo-ctl status` gives the cause and the cure."
+
+      - alert: EchoNoFailureTolerated
+        expr: |
+          min by (job, box) (echo_box_failures_tolerated and on (job, instance, box) echo_box_role{role="primary"} == 1) == 0
+          and max by (job, box) (count by (job, instance, box) (echo_member_reachable)) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "One more failure may stop box {{ $labels.box }}. `echo-ctl status` gives the cause and the cure."
+
       - alert: EchoCopyMissing
         expr: |
           max by (job, box, member) (echo_member_current{kind="copy"} and on (job, instance, box) echo_box_in_service == 1) == 0

@@ -10,8 +10,9 @@ use std::time::Duration;
 use super::Fate;
 use crate::io::{Datagrams, Received};
 
-/// What fits a 1500-byte MTU under IPv6.
-const DATAGRAM_MAX: usize = 1452;
+const MTU_USUAL: usize = 1500;
+/// The headers of IPv4 and UDP.
+const OVERHEAD: usize = 28;
 const LATENCY: Duration = Duration::from_micros(60);
 const QUEUE_MAX: usize = 1024;
 
@@ -24,6 +25,8 @@ pub struct Weather {
     pub straggle: Duration,
     /// Links that carry nothing, as (from, to).
     pub cut: BTreeSet<(SocketAddr, SocketAddr)>,
+    /// Of the links that do not have the usual one. A packet that is too large is dropped in silence.
+    pub mtu: BTreeMap<(SocketAddr, SocketAddr), usize>,
 }
 
 #[derive(Default)]
@@ -102,14 +105,14 @@ struct Socket {
 
 impl Datagrams for Socket {
     fn send(&self, to: SocketAddr, bytes: &[u8], stride: usize) {
-        assert!(stride <= DATAGRAM_MAX && bytes.len() <= 64_000, "datagram too large");
+        assert!(bytes.len() <= 64_000 && bytes.len().div_ceil(stride) <= 64, "datagram too large");
         let Network { fate, state } = &self.network;
         let State { weather, tap, .. } = &mut *state.borrow_mut();
         if weather.cut.contains(&(self.address, to)) {
             return;
         }
-        let mut punctual = Vec::new();
-        for datagram in bytes.chunks(stride) {
+        let (mut punctual, mtu) = (Vec::new(), weather.mtu.get(&(self.address, to)).copied().unwrap_or(MTU_USUAL));
+        for datagram in bytes.chunks(stride).filter(|datagram| datagram.len() + OVERHEAD <= mtu) {
             tap.iter_mut().for_each(|tap| tap(self.address, to, datagram));
             let copies = 1 + usize::from(fate.chance(weather.duplication));
             for _ in (0..copies).filter(|_| !fate.chance(weather.loss)) {

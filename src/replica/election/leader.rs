@@ -1,4 +1,4 @@
-//! Standing for election, choosing an epoch's members, and taking the epoch through its stages.
+//! Standing for election, and taking the epoch through its stages.
 //!
 //! A primary changes its write set or its voters by electing itself again. Its voters are still bound to it, so that
 //! takes three round trips and no waiting.
@@ -28,6 +28,10 @@ pub enum Reason {
     /// These members have promised this epoch or a later one to somebody who did not win.
     Outbid(Set),
     WitnessFull,
+    /// These copies hold the others back.
+    Spared(Set),
+    /// These members know of committed batches that this one lacks.
+    Outgrown(Set),
     NoMajority,
     Superseded,
     Rival,
@@ -51,6 +55,8 @@ pub(super) struct Lead {
     pub shunned: Set,
     /// Those on whose readiness it began this election, to change the members. Without them it would change nothing.
     relied_on: Set,
+    /// While changes wait because a copy left and no witness could stand in: the last batch that that copy is known to hold.
+    pub gap_after: Option<u64>,
 }
 
 impl Election {
@@ -70,12 +76,12 @@ impl Election {
         }
     }
 
-    /// Each current copy that is preferred gets half a lease to stand first.
+    /// Each current copy that is fitter, or as fit and preferred, gets half a lease to stand first.
     pub(super) fn standing_time(&self) -> Option<Instant> {
         let latest = self.latest();
         let able = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0 && peer.is_current(&latest));
         let able = able.minus(self.peers_where(Beacon::has_lost_memory)).and(self.comparable(&latest));
-        let ahead = able.and(self.rules.copies).filter(|seat| self.outranks(seat, self.rules.me));
+        let ahead = able.and(self.rules.copies).filter(|seat| self.merit(seat) < self.merit(self.rules.me));
         Some((self.vacant_since? + self.rules.lease / 2 * ahead.len() as u32).max(self.resting_until))
     }
 
@@ -83,24 +89,47 @@ impl Election {
         self.rules.ranks[one] < self.rules.ranks[other]
     }
 
+    /// The lowest makes the best primary.
+    fn merit(&self, seat: Seat) -> (u8, u8) {
+        let own = Beacon { slow: self.local.slow.into(), cut_off: self.local.cut_off.into(), ..Beacon::default() };
+        (self.peer(seat).unwrap_or(&own).handicap(), self.rules.ranks[seat])
+    }
+
+    /// The peers that know of a committed batch which this member lacks, and has not gone on without.
+    pub fn outgrown_by(&self) -> Set {
+        let is_beyond = |epoch, sequence| sequence > self.local.head.sequence && epoch >= self.local.head_epoch;
+        let knows_more = |peer: &Beacon| {
+            is_beyond(peer.head_epoch, peer.committed) || is_beyond(peer.commit_point.epoch, peer.commit_point.sequence)
+        };
+        self.rules.everyone.filter(|seat| self.peer(seat).is_some_and(knows_more))
+    }
+
     fn unfitness(&self) -> Option<Reason> {
         let fit = self.local.able && self.local.sound && self.rules.copies.has(self.rules.me);
         match self.diverged() {
             _ if self.local.leaving => Some(Reason::Leaving),
-            Set::EMPTY => Some(Reason::Unfit).filter(|_| !fit),
+            Set::EMPTY if !fit => Some(Reason::Unfit),
+            Set::EMPTY => Some(self.outgrown_by()).filter(|peers| !peers.is_empty()).map(Reason::Outgrown),
             others => Some(Reason::Diverged(others)),
         }
     }
 
-    /// The copy that this primary should give way to: the preferred one or, if it is retiring, the best. Only one that is
-    /// current and agrees on its own rank, so that two never hand a box back and forth.
+    /// The copy that this primary should give way to: a fitter one, the preferred one or, if it is retiring, the best.
+    /// Only one that is current and agrees on its own rank, so that two never hand a box back and forth.
     pub fn heir(&self) -> Option<Seat> {
         let (rules, epoch) = (&self.rules, self.lead.filter(|lead| lead.stage == Stage::Serve)?.epoch);
         let fit = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0 && !peer.has_lost_memory());
         let agrees = |seat| self.peer(seat).is_some_and(|peer| peer.rank == rules.ranks[seat]);
         let copies = epoch.write_set.and(rules.copies).minus(rules.retiring);
-        let best = copies.and(fit).and(self.informed()).filter(agrees).seats().min_by_key(|seat| rules.ranks[*seat])?;
-        (!epoch.is_joint() && (rules.ranks[best] == 0 || rules.retiring.has(rules.me))).then_some(best)
+        let best = copies.and(fit).and(self.informed()).filter(agrees).seats().min_by_key(|seat| self.merit(*seat))?;
+        let is_preferred = rules.ranks[best] == 0 && self.merit(best) < self.merit(rules.me);
+        (!epoch.is_joint() && (is_preferred || self.must_give_way_to(best))).then_some(best)
+    }
+
+    /// Whether there is more reason than mere preference. A release that tells of no handicaps takes no notice of one.
+    pub fn must_give_way_to(&self, heir: Seat) -> bool {
+        let is_fitter = self.merit(heir).0 < self.merit(self.rules.me).0;
+        self.rules.retiring.has(self.rules.me) || is_fitter && self.peer(heir).is_some_and(|peer| peer.lease != 0)
     }
 
     /// Steps down, and leaves the heir time to stand first.
@@ -115,7 +144,11 @@ impl Election {
         let remembers = !self.has_lost_memory(&self.wanted) || latest.write_set.len() == 1;
         // The logs of current members are all prefixes of one.
         let covers = |peer: &Beacon| peer.head == head || current && peer.head.sequence < head.sequence;
-        let level = self.peers_where(|peer| peer.vouches(latest) && covers(peer));
+        // A current member lacks a committed batch only if a disk went back in time. If no batch has been made since,
+        // nothing is lost yet.
+        let is_set_back =
+            |peer: &Beacon| peer.head.sequence < self.local.committed && peer.head_epoch <= self.local.head_epoch;
+        let level = self.peers_where(|peer| peer.vouches(latest) && (covers(peer) || is_set_back(peer)));
         let level = level.and(peers).and(self.comparable(latest));
         let is_voter = latest.voters[self.rules.me] == self.rules.incarnation;
         latest.number == 0 || is_voter && (current && remembers || !level.is_empty())
@@ -155,6 +188,7 @@ impl Election {
             supported: now,
             shunned: Set::EMPTY,
             relied_on,
+            gap_after: None,
         };
         self.lead = Some(self.lead.map_or(new, |lead| Lead { stage, epoch, stage_began: now, relied_on, ..lead }));
         self.reason = reason;
@@ -199,33 +233,6 @@ impl Election {
         self.peers_where(|peer| (peer.vote.big, peer.vote.big_for) == (lead.epoch.number, self.rules.me as u64))
     }
 
-    /// Peers who can be in a write set at all.
-    fn fit(&self, lead: &Lead, voters: &Voters) -> Set {
-        self.listed(self.peers_where(|peer| peer.able != 0 && peer.leaving == 0), voters).minus(lead.shunned)
-    }
-
-    /// Peers whose logs can be brought level from this member's memory.
-    fn near(&self, latest: &Epoch) -> Set {
-        let current = self.peers_where(|peer| peer.is_current(latest) && peer.head.sequence >= self.local.oldest);
-        current.and(self.comparable(latest)).or(self.local.caught_up.and(self.peers_where(|peer| peer.sound != 0)))
-    }
-
-    /// Witnesses that were left out of a write set too small to take changes, and whose journals can go on.
-    fn returning(&self, lead: &Lead, latest: &Epoch) -> Set {
-        let level = |peer: &Beacon| {
-            let is_prefix = lead.reign != 0 && peer.vote.prospective >= lead.reign;
-            peer.head == self.local.head || is_prefix && peer.head.sequence >= self.local.oldest
-        };
-        let kept =
-            self.peers_where(|peer| peer.sound != 0 && peer.full == 0 && peer.vote.prospective != 0 && level(peer));
-        let needed = latest.write_set.len() < self.min_copies(latest);
-        kept.minus(self.rules.copies).minus(latest.write_set).filter(|_| needed)
-    }
-
-    fn full(&self) -> Set {
-        self.peers_where(|peer| peer.full != 0)
-    }
-
     fn need_for_new_epoch(&self, lead: &Lead, latest: &Epoch) -> Option<Reason> {
         let (epoch, me) = (&lead.epoch, self.rules.me);
         let some = |set: Set| Some(set).filter(|set| !set.is_empty());
@@ -249,13 +256,16 @@ impl Election {
         let can_drop_full = !full.is_empty() && epoch.write_set.minus(full).len() >= self.min_copies(epoch);
         let voters = self.next_voters(lead, latest);
         // One that was left out for being stuck may still be, and reads wait while it is tried.
-        let returning =
-            self.returning(lead, latest).and(fit).filter(|_| self.now - lead.stage_began >= self.rules.patience);
+        let returning = self.returning(lead, latest).or(self.late(lead, latest)).and(fit);
+        let returning = returning.filter(|_| self.now - lead.stage_began >= self.rules.patience);
+        let spared = self.spared(lead, latest, epoch);
+        let caught_up = self.local.caught_up.and(fit).and(self.near(latest)).minus(spared);
         lost.or(epoch.is_joint().then_some(Reason::VotersChanged))
             .or(some(epoch.write_set.and(self.peers_where(Beacon::has_lost_memory))).map(Reason::Forgot))
             .or(some(newcomers(latest, &voters)).map(Reason::Newcomers))
             .or(some(latest.seated().minus(seated(&voters))).map(Reason::Retired))
-            .or(some(self.local.caught_up.and(fit).and(self.near(latest)).minus(epoch.write_set)).map(Reason::CaughtUp))
+            .or(some(caught_up.minus(epoch.write_set)).map(Reason::CaughtUp))
+            .or(some(spared.and(epoch.write_set)).map(Reason::Spared))
             .or(some(returning).map(Reason::CaughtUp))
             .or(can_drop_full.then_some(Reason::WitnessFull))
     }
@@ -269,21 +279,7 @@ impl Election {
         } else if lead.served == latest.number {
             epoch.outgoing = if voters == latest.voters { Voters::default() } else { latest.voters };
         }
-
-        let (fit, near) = (self.fit(lead, &epoch.voters), self.near(latest));
-        let copies = fit.and(near).and(self.rules.copies).with(self.rules.me);
-        let witnesses = fit.minus(self.rules.copies);
-        let continuing = witnesses.and(near.and(latest.write_set).or(self.returning(lead, latest)));
-        // A new journal starts at the commit point, so it is a second copy only together with a copy that has just
-        // left the write set.
-        let missing = self.rules.copies.and(epoch.seated()).minus(copies);
-        let copy_just_left = !latest.write_set.and(missing).is_empty();
-        let fresh = if copy_just_left { witnesses.minus(continuing) } else { Set::EMPTY };
-        let roomy = continuing.minus(self.full()).seats().chain(fresh.minus(self.full()).seats());
-        epoch.write_set = copies.or(roomy.take(missing.len()).collect());
-        // A full witness still holds what the missing copy needs.
-        let short = self.min_copies(&epoch).saturating_sub(epoch.write_set.len());
-        epoch.write_set = epoch.write_set.or(continuing.and(self.full()).seats().take(short).collect());
+        epoch.write_set = self.write_set(lead, latest, &epoch, self.spared(lead, latest, &epoch));
         if !self.by_majority() {
             epoch.descend_from(latest);
         }
@@ -324,7 +320,7 @@ impl Election {
         }
         let reign = if lead.reign == 0 { epoch.number } else { lead.reign };
         (self.wanted.prospective, self.wanted.service) = (epoch.number, *latest);
-        self.enter(Lead { epoch, reign, ..lead }, Stage::Sync);
+        self.enter(Lead { epoch, reign, gap_after: self.gap_after(&lead, latest, &epoch), ..lead }, Stage::Sync);
     }
 
     fn try_next_stage(&mut self, mut lead: Lead) {
@@ -346,7 +342,8 @@ impl Election {
                 self.enter(lead, Stage::Record);
             }
         } else if self.is_quorum(done, &lead.epoch) {
-            self.enter(Lead { served: number, shunned: Set::EMPTY, ..lead }, Stage::Serve);
+            let gap_after = lead.gap_after.filter(|_| self.is_short(&lead.epoch));
+            self.enter(Lead { served: number, shunned: Set::EMPTY, gap_after, ..lead }, Stage::Serve);
         }
     }
 
@@ -360,7 +357,7 @@ impl Election {
         let lead = self.lead.filter(|lead| lead.stage == Stage::Serve)?;
         let granted_until = |seat| {
             let peer = self.peer(seat).filter(|peer| peer.bound_to.has(self.rules.me) && peer.granted != 0)?;
-            let length = self.rules.lease.min(Duration::from_nanos(peer.vote.lease));
+            let length = peer.lease_with(self.rules.lease).min(Duration::from_nanos(peer.vote.lease));
             Some(Instant(peer.granted) + length * LEASE_USABLE.0 / LEASE_USABLE.1)
         };
         let promised = self.promised(&lead);

@@ -11,6 +11,8 @@
 //!    has recorded it. So the latest record in any majority names members who have everything.
 //! 5. A member that has lost batches which it acknowledged from memory neither leads nor vouches for a leader on the
 //!    strength of its own log, until it has been level with a winner's or an operator accepts the loss.
+//! 6. A member never leads while a peer in earshot knows of a committed batch that it lacks. That can only be after a
+//!    disk has gone back in time, which the other invariants take never to happen.
 //!
 //! `available` says what stands in for the majority under `--quorum available-copy`.
 
@@ -18,13 +20,15 @@ mod available;
 mod leader;
 mod records;
 mod rewind;
+mod tolerance;
 mod voter;
 mod voters;
+mod write_set;
 
 use std::time::Duration;
 
 pub use leader::Reason;
-pub use records::{Beacon, Epoch, Head, Memory, SPANS, Seat, Set, Stage, Stamp, Vote, Voters};
+pub use records::{Beacon, CommitPoint, Epoch, Head, Memory, Promise, SPANS, Seat, Set, Stage, Stamp, Vote, Voters};
 pub use voter::Plan;
 
 use super::{MEMBERS_MAX, Quorum};
@@ -60,6 +64,10 @@ pub struct Local {
     pub sound: bool,
     pub leaving: bool,
     pub full: bool,
+    pub slow: bool,
+    pub cut_off: bool,
+    /// Copies that hold the others back, and are left out of the write set while it is large enough without them.
+    pub dispensable: Set,
     /// Its whole log is flushed, and nothing is being added to it or cut from it.
     pub quiet: bool,
     /// It may have acknowledged batches after `head`, from memory.
@@ -149,6 +157,11 @@ impl Election {
         self.rift = None;
     }
 
+    /// The member's disk has this one stable, together with a vote that claims no log.
+    pub fn set_incarnation(&mut self, incarnation: u64) {
+        self.rules.incarnation = incarnation;
+    }
+
     /// The member may have acknowledged batches that are not in its log.
     pub fn lose_memory(&mut self) {
         self.memory_lost_at = Some(self.vote.prospective);
@@ -197,12 +210,14 @@ impl Election {
         self.binding.take_if(|binding| binding.until <= now);
         self.rift.take_if(|(_, until)| *until <= now);
         let lease = self.rules.lease;
-        self.peers.iter_mut().for_each(|peer| _ = peer.take_if(|heard| heard.at + lease <= now));
+        self.peers
+            .iter_mut()
+            .for_each(|peer| _ = peer.take_if(|heard| heard.at + heard.beacon.lease_with(lease) <= now));
     }
 
     /// When [`Election::advance`] is next due if nothing is heard.
     pub fn deadline(&self) -> Option<Instant> {
-        let silences = self.peers.iter().flatten().map(|heard| heard.at + self.rules.lease);
+        let silences = self.peers.iter().flatten().map(|heard| heard.at + heard.beacon.lease_with(self.rules.lease));
         let others = [self.binding.map(|binding| binding.until), self.standing_time(), Some(self.resting_until)];
         silences.chain(others.into_iter().flatten()).filter(|time| *time > self.now).min()
     }
@@ -232,7 +247,6 @@ impl Election {
         let (local, lead) = (&self.local, self.lead.as_ref());
         let promised = |number| number == self.vote.big && self.wanted.lease == self.vote.lease;
         Beacon {
-            roster: 0,
             incarnation: self.rules.incarnation,
             vote: self.vote,
             proposal: lead.map(|lead| lead.epoch).filter(|epoch| promised(epoch.number)).unwrap_or_default(),
@@ -259,7 +273,11 @@ impl Election {
             seat: self.rules.me as u8,
             rank: self.rules.ranks[self.rules.me],
             available: self.available.into(),
-            reserved: [0; _],
+            lease: self.rules.lease.as_nanos() as u64,
+            slow: local.slow.into(),
+            cut_off: local.cut_off.into(),
+            // The driver's.
+            ..Beacon::default()
         }
     }
 
@@ -300,7 +318,10 @@ impl Election {
 
     /// Whether these peers and this member can decide for an epoch's voters. Forming a group takes everyone.
     pub fn is_quorum(&self, peers: Set, epoch: &Epoch) -> bool {
-        let members = peers.with(self.rules.me);
+        self.can_decide(peers.with(self.rules.me), epoch)
+    }
+
+    fn can_decide(&self, members: Set, epoch: &Epoch) -> bool {
         let is_majority = |voters| self.listed(members, voters).len() * 2 > records::seated(voters).len();
         match epoch.number {
             0 => members == self.rules.everyone,

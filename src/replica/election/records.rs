@@ -1,9 +1,14 @@
 //! What members remember of elections, and what they tell each other.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::replica::MEMBERS_MAX;
+
+/// No flag gives less.
+const LEASE_MIN: Duration = Duration::from_millis(50);
 
 /// A member's index in the roster.
 pub type Seat = usize;
@@ -54,6 +59,10 @@ impl Set {
 
     pub fn seats(self) -> impl Iterator<Item = Seat> {
         (0..MEMBERS_MAX).filter(move |seat| self.has(*seat))
+    }
+
+    pub fn subsets(self) -> impl Iterator<Item = Set> {
+        (0..=self.0).map(Set).filter(move |subset| subset.minus(self).is_empty())
     }
 
     pub fn filter(self, mut keep: impl FnMut(Seat) -> bool) -> Set {
@@ -165,6 +174,24 @@ pub enum Stage {
     Serve,
 }
 
+/// A fact: by the end of this epoch, the batches up to this one were committed. Each of its write set has them for good.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, FromBytes, IntoBytes, Immutable, KnownLayout,
+)]
+#[repr(C)]
+pub struct CommitPoint {
+    pub epoch: u64,
+    pub sequence: u64,
+}
+
+/// A fact: this disk has had this `big` stable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Promise {
+    pub incarnation: u64,
+    pub big: u64,
+}
+
 /// Whether a member's flushed log has every batch that it has acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Memory {
@@ -184,8 +211,11 @@ pub enum Memory {
 ///  16 vote          392 oldest      424 hears, bound_to, stage,    456 seat, rank, available
 /// 208 proposal      400 reign           able, sound, leaving,      459 reserved
 ///                                       full, memory
+///
+/// 464 lease         488 receiver_promised   512 latency   518 level, level_max, level_committed
+/// 472 commit_point  504 wall_clock          516 slow, cut_off           521 narrow, 522 spare
 /// ```
-/// Version 1 of the protocol has only the first 432 bytes.
+/// Version 1 of the protocol has only the first 432 bytes, and version 2 the first 464.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Beacon {
@@ -232,17 +262,44 @@ pub struct Beacon {
     /// Under available-copy: it could go on alone.
     pub available: u8,
     pub reserved: [u8; 5],
+    /// Its `--lease`, in nanoseconds.
+    pub lease: u64,
+    /// The latest that it has seen. With these two it can show that another member has gone back in time.
+    pub commit_point: CommitPoint,
+    pub receiver_promised: Promise,
+    /// Nanoseconds since 1970.
+    pub wall_clock: u64,
+    /// What a small stable write usually takes on its disk, in microseconds.
+    pub latency: u32,
+    /// Its disk is much slower than another copy's.
+    pub slow: u8,
+    /// Clients cannot reach it.
+    pub cut_off: u8,
+    /// The level of the format that it has stable, or before the group has formed, the highest that it may start at.
+    pub level: u8,
+    /// The newest that its release has.
+    pub level_max: u8,
+    /// On a primary, the level in the box's root.
+    pub level_committed: u8,
+    /// The peers to which its beacons get through, and its batches would not.
+    pub narrow: Set,
+    pub spare: [u8; 6],
 }
 
-const _: () = assert!(size_of::<Beacon>() == 464 && std::mem::offset_of!(Beacon, charter) == 432);
+const _: () = assert!(std::mem::offset_of!(Beacon, charter) == 432 && std::mem::offset_of!(Beacon, lease) == 464);
+const _: () = assert!(size_of::<Beacon>() == 528);
 
 impl Beacon {
     pub fn encode(&self, protocol: u8) -> &[u8] {
-        if protocol == 1 { &self.as_bytes()[..std::mem::offset_of!(Beacon, charter)] } else { self.as_bytes() }
+        match protocol {
+            1 => &self.as_bytes()[..std::mem::offset_of!(Beacon, charter)],
+            2 => &self.as_bytes()[..std::mem::offset_of!(Beacon, lease)],
+            _ => self.as_bytes(),
+        }
     }
 
     pub fn decode(bytes: &[u8], protocol: u8, from: Seat) -> Option<Beacon> {
-        let mut beacon = Beacon { seat: from as u8, rank: u8::MAX, ..Beacon::default() };
+        let mut beacon = Beacon { seat: from as u8, rank: u8::MAX, level: 1, level_max: 1, ..Beacon::default() };
         (bytes.len() == beacon.encode(protocol).len()).then(|| {
             beacon.as_mut_bytes()[..bytes.len()].copy_from_slice(bytes);
             beacon
@@ -256,6 +313,16 @@ impl Beacon {
     /// Whether its log holds every batch committed so far, given the latest epoch in service.
     pub fn is_current(&self, latest: &Epoch) -> bool {
         self.sound != 0 && self.vote.prospective >= latest.number
+    }
+
+    /// The lease that holds between its sender and a member that has `own`: the shorter, if its release says.
+    pub fn lease_with(&self, own: Duration) -> Duration {
+        if self.lease == 0 { own } else { own.min(Duration::from_nanos(self.lease).max(LEASE_MIN)) }
+    }
+
+    /// Zero if nothing speaks against its being primary. The higher, the more does.
+    pub fn handicap(&self) -> u8 {
+        u8::from(self.cut_off != 0) * 2 + u8::from(self.slow != 0)
     }
 
     pub fn has_lost_memory(&self) -> bool {

@@ -55,7 +55,9 @@ impl Election {
         let free = self.lead.is_none() && self.binding.is_none_or(|binding| binding.leader == from);
         if number != 0 && promisable && free && self.local.able {
             self.promise(number, from);
-            let until = self.binding.map_or(self.now, |binding| binding.until).max(self.now + self.rules.lease);
+            // The leader counts on no more than the shorter of the two leases.
+            let granted = self.now + beacon.lease_with(self.rules.lease);
+            let until = self.binding.map_or(self.now, |binding| binding.until).max(granted);
             self.binding = Some(Binding { leader: from, number, until, asked: beacon.asked });
         }
     }

@@ -3,9 +3,13 @@
 //! A *link* to a peer lasts as long as both processes do. When the peer restarts, the link's channels are emptied and
 //! its generation changes, which tells their users that what they sent may never arrive.
 
+mod linkless;
 mod links;
+mod parts;
+mod path;
 mod receive;
 mod seal;
+mod send;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -13,11 +17,13 @@ mod tests;
 use std::cell::{Cell, RefCell};
 use std::ops::RangeInclusive;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use zerocopy::IntoBytes;
 
 pub use links::Peer;
+pub use path::{MTU_MIN, Mtu};
 pub use receive::Heard;
 pub use seal::PROTOCOLS;
 pub use stream::MESSAGE_MAX;
@@ -27,10 +33,8 @@ use super::{MEMBERS_MAX, Sockets};
 use crate::disk::checksum;
 use crate::io::{Datagrams, Host, Instant, Payload, Signal};
 use links::{Link, Links, Session};
-use seal::{DATAGRAM_SIZE, Header, Hello, Kind};
+use seal::{Header, Hello, Kind};
 
-/// Datagrams that the kernel takes in one call.
-const BURST_BYTES: usize = 44 * DATAGRAM_SIZE;
 const CHANNELS: usize = 5;
 
 /// Each has its own back-pressure, so that none waits behind another.
@@ -88,6 +92,10 @@ pub struct Transport {
     counters: RefCell<Counters>,
     /// When a charter last came under a key that this member lacks.
     pub forged_charter: Cell<Option<Instant>>,
+    /// The first half of a charter, and its sender's boot.
+    charter_front: Cell<Option<(u64, Vec<u8>)>>,
+    /// How long a link must have been silent before a process at another address can take it over.
+    pub link_hold: Cell<Duration>,
     output: RefCell<Vec<u8>>,
     /// When the resending task will next wake.
     alarm: Cell<Option<Instant>>,
@@ -109,6 +117,8 @@ impl Transport {
             protocols,
             counters: RefCell::default(),
             forged_charter: Cell::new(None),
+            charter_front: Cell::new(None),
+            link_hold: Cell::default(),
             output: RefCell::default(),
             alarm: Cell::new(None),
             alarm_changed: Signal::default(),
@@ -126,7 +136,7 @@ impl Transport {
 
     /// Changes when the link breaks. Zero until it has been made.
     pub fn generation(&self, peer: Seat) -> u64 {
-        self.links.borrow().session(peer).map_or(0, |session| session.boot)
+        self.links.borrow().session(peer).map_or(0, |session| session.generation)
     }
 
     /// The version that the link uses, once it has been made.
@@ -134,10 +144,20 @@ impl Transport {
         self.links.borrow().session(peer).map(|session| session.protocol)
     }
 
+    /// Of the path to the peer.
+    pub fn mtu(&self, peer: Seat) -> Mtu {
+        self.links.borrow().session(peer).map_or(Mtu::Unknown, |session| session.path.mtu())
+    }
+
+    pub fn measure_again(&self, peer: Seat) {
+        let _unlinked = self.with_session(peer, self.generation(peer), |session| session.path.measure_again());
+        self.transmit(peer);
+    }
+
     /// Offers the peer a link. Call it now and then for each peer that is not being heard.
     pub fn greet(&self, peer: Seat) {
         for address in self.addresses(peer).into_iter().rev() {
-            self.links.borrow_mut().seats[peer].iter_mut().for_each(|link| link.address = address);
+            self.links.borrow_mut().seats[peer].iter_mut().for_each(|link| link.address = Some(address));
             self.send_hello(peer, 0);
         }
     }
@@ -150,12 +170,6 @@ impl Transport {
     /// Unreliable, but never delivered after a later one, nor before the link is made.
     pub fn send_beacon(&self, peer: Seat, beacon: &[u8]) {
         self.send_control(peer, Kind::Beacon, beacon);
-    }
-
-    fn send_control(&self, peer: Seat, kind: Kind, body: &[u8]) {
-        if let Some(mut burst) = self.burst(peer, kind.lane()) {
-            burst.add(kind, |output| output.extend_from_slice(body));
-        }
     }
 
     /// Queues a message without waiting for room, and sends what the windows allow.
@@ -191,91 +205,11 @@ impl Transport {
     ) -> Result<T, Broken> {
         let links = &mut self.links.borrow_mut().seats;
         let session = links[peer].as_mut().and_then(|link| link.session.as_mut());
-        session.filter(|session| session.boot == generation).map(action).ok_or(Broken)
-    }
-
-    fn burst(&self, peer: Seat, lane: usize) -> Option<Burst<'_>> {
-        let from = self.links.borrow().name_digest;
-        let link = std::cell::RefMut::filter_map(self.links.borrow_mut(), |links| links.seats[peer].as_mut()).ok()?;
-        Some(Burst { transport: self, link, from, lane, output: self.output.borrow_mut() })
+        session.filter(|session| session.generation == generation).map(action).ok_or(Broken)
     }
 
     fn header(&self, kind: Kind, from: u64, sender: u64) -> Header {
         let (tag, (oldest, newest)) = (self.tags[kind.lane()].to_be_bytes(), self.protocols.clone().into_inner());
         Header { tag, oldest, kind: kind as u8, newest, reserved: 0, from, sender, receiver: 0, counter: 0 }
-    }
-
-    fn wake_by(&self, deadline: Option<Instant>) {
-        if deadline.is_some_and(|deadline| self.alarm.get().is_none_or(|alarm| deadline < alarm)) {
-            self.alarm.set(deadline);
-            self.alarm_changed.notify();
-        }
-    }
-
-    /// Sends the acknowledgements and segments that are due on a link.
-    fn transmit(&self, peer: Seat) {
-        let now = self.host.now();
-        let Some(mut burst) = self.burst(peer, 1) else { return };
-        for channel in 0..CHANNELS {
-            let Some(session) = &mut burst.link.session else { return };
-            let had_room = session.senders[channel].has_room();
-            let ack = session.receivers[channel].poll_ack(now, channel as u64);
-            self.wake_by(session.receivers[channel].deadline());
-            if let Some(ack) = ack {
-                burst.add(Kind::Ack, |output| output.extend_from_slice(ack.as_bytes()));
-            }
-            loop {
-                let counter = burst.link.counters[1] + 1;
-                let sender = &mut burst.link.session.as_mut().expect("checked above").senders[channel];
-                if let Some(segment) = sender.poll(now, counter, channel as u32) {
-                    burst.add(Kind::Segment, |output| segment.append_to(output));
-                    continue;
-                }
-                self.counters.borrow_mut().segments_resent += std::mem::take(&mut sender.resent);
-                if !had_room && sender.has_room() {
-                    self.progress[peer][channel].notify();
-                }
-                self.wake_by(sender.deadline());
-                break;
-            }
-        }
-    }
-}
-
-/// Datagrams for one peer, gathered so that the kernel can take many at once. All but the last are of full size.
-struct Burst<'a> {
-    transport: &'a Transport,
-    link: std::cell::RefMut<'a, Link>,
-    from: u64,
-    lane: usize,
-    output: std::cell::RefMut<'a, Vec<u8>>,
-}
-
-impl Burst<'_> {
-    fn add(&mut self, kind: Kind, fill: impl FnOnce(&mut Vec<u8>)) {
-        self.link.counters[self.lane] += 1;
-        let header = Header {
-            receiver: self.link.session.as_ref().map_or(0, |session| session.boot),
-            counter: self.link.counters[self.lane],
-            ..self.transport.header(kind, self.from, self.link.boot)
-        };
-        self.link.key.seal(&header, &mut self.output, fill);
-        if !self.output.len().is_multiple_of(DATAGRAM_SIZE) || self.output.len() >= BURST_BYTES {
-            self.send();
-        }
-    }
-
-    fn send(&mut self) {
-        if !self.output.is_empty() {
-            self.transport.counters.borrow_mut().bytes_sent += self.output.len() as u64;
-            self.transport.sockets[self.lane].send(self.link.address, &self.output, DATAGRAM_SIZE);
-            self.output.clear();
-        }
-    }
-}
-
-impl Drop for Burst<'_> {
-    fn drop(&mut self) {
-        self.send();
     }
 }

@@ -2,15 +2,20 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::time::Duration;
 
-use zerocopy::FromBytes;
+use zerocopy::{FromBytes, IntoBytes};
 
-use super::links::NOBODY;
-use super::seal::{DATAGRAM_SIZE, Header, Hello, Key, Kind, ReplayWindow};
+use super::parts::Part;
+use super::path::{DATAGRAM_FIXED, Path, Probe};
+use super::seal::{Header, Hello, Key, Kind, ReplayWindow};
 use super::stream::{Ack, Segment};
 use super::{Link, Mismatch, Seat, Session, Transport};
 use crate::io::Signal;
 
+/// The least time between telling a peer twice that it repeats its counters.
+const WARNING_INTERVAL: Duration = Duration::from_millis(10);
+const PROBES_UNANSWERED_MAX: usize = 32;
 /// Bytes read from a socket before other tasks get a turn.
 const TURN_BYTES: usize = 256 << 10;
 
@@ -19,7 +24,9 @@ pub enum Heard<'a> {
     /// A link has just been made.
     Link,
     Beacon(Seat, &'a [u8]),
-    Charter(&'a [u8]),
+    Charter(SocketAddr, &'a [u8]),
+    /// A process that has the key and a peer's name greets from this address, where that peer is not.
+    Rival(Seat, SocketAddr),
     /// A datagram that claims, with no proof, to be from somebody who is no peer. This is the checksum of that name.
     Stranger(u64),
 }
@@ -68,7 +75,7 @@ impl Transport {
                     unanswered.push(peer);
                 }
             }
-            turn += received.length.max(DATAGRAM_SIZE);
+            turn += received.length.max(DATAGRAM_FIXED);
             if turn >= TURN_BYTES {
                 turn = 0;
                 unanswered.drain(..).for_each(|peer| self.transmit(peer));
@@ -87,12 +94,12 @@ impl Transport {
         if protocol.is_none() {
             self.blame(from, Mismatch::Version(header.oldest, header.newest.max(header.oldest)));
         }
-        Some((header, header.kind()?, protocol?))
+        Some((header, header.kind(protocol?)?, protocol?))
     }
 
     fn blame(&self, from: SocketAddr, mismatch: Mismatch) {
         let links = &mut self.links.borrow_mut().seats;
-        let senders = links.iter_mut().flatten().filter(|link| link.peer.addresses.contains(&from));
+        let senders = links.iter_mut().flatten().filter(|link| link.peer.known().any(|known| known == from));
         senders.for_each(|link| link.mismatch = Some((mismatch, self.host.now())));
     }
 
@@ -102,15 +109,8 @@ impl Transport {
             self.counters.borrow_mut().datagrams_foreign += 1;
             return None;
         };
-        if kind == Kind::Charter {
-            let keys = self.links.borrow().derive([&self.box_name, NOBODY, NOBODY], header.sender);
-            match Key::open(&keys, &header, datagram) {
-                Some(charter) => hear(Heard::Charter(charter)),
-                None => {
-                    self.counters.borrow_mut().datagrams_forged += 1;
-                    self.forged_charter.set(Some(self.host.now()));
-                }
-            }
+        if matches!(kind, Kind::Charter | Kind::CharterFront | Kind::CharterBack) {
+            self.accept_charter(from, (&header, kind), datagram, hear);
             return None;
         }
         let mut links = self.links.borrow_mut();
@@ -132,6 +132,19 @@ impl Transport {
             link.mismatch = Some((Mismatch::Key, self.host.now()));
             return None;
         };
+        let is_repeating = |seen: [u64; 2]| seen[0] > link.counters[0] || seen[1] > link.counters[1];
+        if kind == Kind::Seen
+            && header.receiver == link.boot
+            && <[u64; 2]>::read_from_bytes(body).is_ok_and(is_repeating)
+        {
+            tracing::warn!(
+                "member {} has had datagrams that this machine has forgotten: it has gone back in time",
+                link.peer.name
+            );
+            drop(links);
+            self.start_again(peer);
+            return None;
+        }
         let fresh = match link.session.as_mut().filter(|_| derived.is_none()) {
             Some(session) if kind == Kind::Hello || header.receiver == link.boot => {
                 let window = &mut session.windows[kind.lane()];
@@ -141,26 +154,58 @@ impl Transport {
         };
         if !fresh {
             self.counters.borrow_mut().datagrams_replayed += 1;
+            drop(links);
+            if derived.is_none() && kind != Kind::Seen {
+                self.warn_of_repeat(peer);
+            }
             return None;
         }
         if kind.lane() == 1 {
             self.deliver(peer, link.session.as_mut()?, kind, header.counter, body);
             return Some(peer);
         }
-        link.address = link.peer.addresses[usize::from(from == link.peer.addresses[1])];
+        let now = self.host.now();
+        let is_taken = |session: &Session| session.source != from && now < session.heard + self.link_hold.get();
+        if derived.is_some() && (link.peer.has_left(from) || link.session.as_ref().is_some_and(is_taken)) {
+            drop(links);
+            hear(Heard::Rival(peer, from));
+            return None;
+        }
+        link.address = link.peer.known().find(|known| *known == from).or(link.address);
+        let session = link.session.as_mut().filter(|_| derived.is_none());
+        let probes_are_due = session.is_some_and(|session| {
+            (session.source, session.heard) = (from, now);
+            session.path.is_due(now)
+        });
         drop(links);
         if kind == Kind::Beacon {
             hear(Heard::Beacon(peer, body));
-        } else if self.answer_hello(peer, &header, protocol, Hello::read_from_bytes(body).ok()?, derived)? {
+        } else if kind == Kind::Hello
+            && self.answer_hello((peer, from), &header, protocol, Hello::read_from_bytes(body).ok()?, derived)?
+        {
             hear(Heard::Link);
         }
-        None
+        (probes_are_due && kind == Kind::Beacon).then_some(peer)
+    }
+
+    /// A replay, or the network's duplicate, gets the same answer, which then means nothing.
+    fn warn_of_repeat(&self, peer: Seat) {
+        let (now, mut links) = (self.host.now(), self.links.borrow_mut());
+        let session = links.seats[peer].as_mut().and_then(|link| link.session.as_mut());
+        let Some(session) = session.filter(|session| session.protocol >= 3 && now >= session.warned + WARNING_INTERVAL)
+        else {
+            return;
+        };
+        session.warned = now;
+        let seen = session.windows.each_ref().map(ReplayWindow::highest);
+        drop(links);
+        self.send_control(peer, Kind::Seen, seen.as_bytes());
     }
 
     /// `keys` are given if the hello is from an unknown boot. Returns whether both ends now have the link.
     fn answer_hello(
         &self,
-        peer: Seat,
+        (peer, from): (Seat, SocketAddr),
         header: &Header,
         protocol: u8,
         hello: Hello,
@@ -173,12 +218,25 @@ impl Transport {
         if let Some(keys) = keys {
             let (mut windows, senders, receivers): ([ReplayWindow; 2], _, _) = Default::default();
             windows[0].admit(header.counter);
-            link.session = Some(Session { boot: header.sender, protocol, keys, windows, senders, receivers });
+            link.session = Some(Session {
+                boot: header.sender,
+                generation: header.sender.wrapping_add(boot).max(1),
+                protocol,
+                keys,
+                source: from,
+                heard: self.host.now(),
+                windows,
+                warned: Default::default(),
+                path: Path::new(from, protocol >= 3),
+                probes_unanswered: Vec::new(),
+                senders,
+                receivers,
+            });
             link.invitation = self.host.random().max(1);
             self.progress[peer].iter().for_each(Signal::notify);
         }
+        let known = links.session(peer).is_some_and(|session| session.boot == header.sender);
         drop(links);
-        let known = self.generation(peer) == header.sender;
         // Two members that both lack the link have each seen the other's invitation after one exchange.
         if linked || header.receiver != boot || !known && hello.echo == 0 {
             self.send_hello(peer, hello.invitation);
@@ -187,20 +245,40 @@ impl Transport {
     }
 
     fn deliver(&self, peer: Seat, session: &mut Session, kind: Kind, counter: u64, body: &[u8]) {
-        if kind == Kind::Segment
-            && let Ok((segment, bytes)) = Segment::read_from_prefix(body)
-            && let Some(receiver) = session.receivers.get_mut(segment.channel as usize)
-        {
-            receiver.receive(counter, &segment, bytes);
-            if receiver.has_message() {
-                self.progress[peer][segment.channel as usize].notify();
+        let mut take = || {
+            let channel = match kind {
+                Kind::Segment => {
+                    let (segment, bytes) = Segment::read_from_prefix(body).ok()?;
+                    session.receivers.get_mut(segment.channel as usize)?.receive(counter, &segment, bytes);
+                    segment.channel as usize
+                }
+                Kind::SegmentPart => {
+                    let (part, bytes) = Part::read_from_prefix(body).ok()?;
+                    session.receivers.get_mut(part.segment.channel as usize)?.receive_part(counter, &part, bytes);
+                    part.segment.channel as usize
+                }
+                Kind::Ack => {
+                    let ack = Ack::read_from_bytes(body).ok()?;
+                    return session
+                        .senders
+                        .get_mut(ack.channel as usize)
+                        .map(|to| to.acknowledge(self.host.now(), &ack));
+                }
+                Kind::Probe => {
+                    let (probe, _) = Probe::read_from_prefix(body).ok()?;
+                    let has_room = session.probes_unanswered.len() < PROBES_UNANSWERED_MAX;
+                    return has_room.then(|| session.probes_unanswered.push(probe));
+                }
+                _ => {
+                    return Probe::read_from_bytes(body).ok().map(|probe| session.path.answered(self.host.now(), probe));
+                }
+            };
+            if session.receivers[channel].has_message() {
+                self.progress[peer][channel].notify();
             }
-        } else if kind == Kind::Ack
-            && let Ok(ack) = Ack::read_from_bytes(body)
-            && let Some(sender) = session.senders.get_mut(ack.channel as usize)
-        {
-            sender.acknowledge(self.host.now(), &ack);
-        } else {
+            Some(())
+        };
+        if take().is_none() {
             self.counters.borrow_mut().datagrams_foreign += 1;
         }
     }

@@ -3,20 +3,23 @@
 //! Each end of a link has a random *boot* number, and each direction between two members has a key for each boot of
 //! the sender, so a counter is never used twice under one key. A boot is believed only once it has echoed a random
 //! invitation, which is then replaced. After that a datagram counts only if it names both current boots and its
-//! counter is new.
+//! counter is new. A machine that is put back to a snapshot of its memory would use counters twice. Its peer says so in
+//! answer to the first such datagram, and it then chooses a new boot.
 
 use ring::{aead, hmac};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::path::DATAGRAM_MAX;
+
 /// The versions of the protocol that this release speaks. A link uses the newest that both ends do.
 ///
-/// 2 adds charters, errands and the last fields of the beacon.
-pub const PROTOCOLS: std::ops::RangeInclusive<u8> = 1..=2;
-/// What fits a 1500-byte MTU under IPv6.
-pub const DATAGRAM_SIZE: usize = 1452;
+/// 2 adds charters, errands and more fields of the beacon. 3 adds the last fields of the beacon, reports, proofs of a
+/// common history, and the kinds of datagram from [`Kind::Probe`] on.
+pub const PROTOCOLS: std::ops::RangeInclusive<u8> = 1..=3;
 const HEADER_SIZE: usize = size_of::<Header>();
 const MAC_SIZE: usize = 16;
-pub const BODY_MAX: usize = DATAGRAM_SIZE - HEADER_SIZE - MAC_SIZE;
+/// What a datagram has beside its body.
+pub const ENVELOPE_SIZE: usize = HEADER_SIZE + MAC_SIZE;
 const REPLAY_WORDS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,12 +30,22 @@ pub enum Kind {
     Ack,
     /// It belongs to no link, so it reaches members that do not know the sender. A replay of it does no harm.
     Charter,
+    /// These two measure a path.
+    Probe,
+    ProbeAnswer,
+    /// Part of a segment that was cut before its path shrank.
+    SegmentPart,
+    /// The two halves of a charter, each of which fits any path.
+    CharterFront,
+    CharterBack,
+    /// The highest counter that has been seen on each lane, in answer to one that was used again.
+    Seen,
 }
 
 impl Kind {
     /// 0 for the control socket, 1 for the data socket. Each has its own counter, as they are read independently.
     pub fn lane(self) -> usize {
-        usize::from(matches!(self, Kind::Segment | Kind::Ack))
+        usize::from(matches!(self, Kind::Segment | Kind::Ack | Kind::Probe | Kind::ProbeAnswer | Kind::SegmentPart))
     }
 }
 
@@ -56,10 +69,11 @@ pub struct Header {
 }
 
 impl Header {
-    pub fn kind(&self) -> Option<Kind> {
-        [Kind::Hello, Kind::Beacon, Kind::Segment, Kind::Ack, Kind::Charter]
-            .into_iter()
-            .find(|kind| *kind as u8 == self.kind)
+    pub fn kind(&self, protocol: u8) -> Option<Kind> {
+        use Kind::*;
+        let kinds =
+            [Hello, Beacon, Segment, Ack, Charter, Probe, ProbeAnswer, SegmentPart, CharterFront, CharterBack, Seen];
+        kinds.into_iter().find(|kind| *kind as u8 == self.kind && (protocol >= 3 || self.kind <= Charter as u8))
     }
 
     /// The newest version that both ends speak.
@@ -104,7 +118,7 @@ impl Key {
         output.extend_from_slice(header.as_bytes());
         let start = output.len();
         fill(output);
-        assert!(output.len() - start <= BODY_MAX, "datagram too large");
+        assert!(output.len() - start + ENVELOPE_SIZE <= DATAGRAM_MAX, "datagram too large");
         let sealed =
             self.0.seal_in_place_separate_tag(header.nonce(), aead::Aad::from(header.as_bytes()), &mut output[start..]);
         output.extend_from_slice(sealed.expect("a datagram is short").as_ref());

@@ -3,7 +3,9 @@
 //!
 //! Every acknowledgement lists all that has arrived and names the newest datagram among it, so a segment is resent as
 //! soon as later ones have overtaken it, and round trips are timed without ambiguity. The congestion window shrinks
-//! only under heavy loss: on a LAN a little loss is noise, and halving for it would stall commits.
+//! only under heavy loss, or behind a long queue: on a LAN a little loss is noise, and halving for it would stall commits.
+//!
+//! A segment is cut to fit its path, and keeps its number and length for good. Windows count one of a jumbo frame as several.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
@@ -12,11 +14,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::seal::BODY_MAX;
+use super::parts::{Part, Parts};
 use crate::io::{Instant, Payload};
 
 pub const MESSAGE_MAX: usize = 13 << 20;
-const CHUNK: usize = BODY_MAX - size_of::<Segment>();
+/// What a segment holds on the usual path, and so what counts as one in a window.
+const UNIT: usize = 1400;
 /// Segments beyond the first missing one that a receiver keeps.
 const WINDOW: u64 = 1024;
 const CONGESTION_WINDOW_MIN: usize = 32;
@@ -29,6 +32,14 @@ const ACK_SEGMENTS: usize = CONGESTION_WINDOW_MIN * 3 / 4;
 const ACK_DELAY: Duration = Duration::from_millis(2);
 const TIMEOUT_MIN: Duration = Duration::from_millis(4);
 const TIMEOUT_MAX: Duration = Duration::from_millis(100);
+/// The window shrinks while round trips take this much longer than the shortest. Beacons wait in the same queue.
+const QUEUEING_MAX: Duration = Duration::from_millis(40);
+/// A segment that is sent this often in vain may be too large for its path.
+const TRIES_BEFORE_DOUBT: u8 = 3;
+
+fn weight(length: usize) -> usize {
+    length.div_ceil(UNIT).max(1)
+}
 
 /// `0` number, `8` the length of the message that it is part of, `12` channel. The bytes follow.
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -79,18 +90,23 @@ impl Cursor {
 /// A segment that is to be sent.
 pub struct Outgoing {
     pub header: Segment,
+    pub length: usize,
+    /// It has been lost so often that its size may be to blame.
+    pub casts_doubt: bool,
     bytes: Cursor,
 }
 
 impl Outgoing {
-    pub fn append_to(mut self, output: &mut Vec<u8>) {
-        output.extend_from_slice(self.header.as_bytes());
-        self.bytes.take(self.bytes.left.min(CHUNK), |bytes| output.extend_from_slice(bytes));
+    /// Appends the next `count` of its bytes.
+    pub fn append_to(&mut self, output: &mut Vec<u8>, count: usize) {
+        self.bytes.take(count, |bytes| output.extend_from_slice(bytes));
     }
 }
 
 struct Unacknowledged {
     bytes: Cursor,
+    length: usize,
+    tries: u8,
     /// The datagram that last carried it, and when. `None` once it has arrived.
     sent: Option<(u64, Instant)>,
 }
@@ -108,6 +124,7 @@ pub struct Sender {
     /// Segments that arrived and that were lost since the window was last adjusted.
     round: (usize, usize),
     round_trip: Duration,
+    round_trip_min: Duration,
     timeouts: u32,
     deadline: Option<Instant>,
     /// One segment may go whatever the windows say.
@@ -128,6 +145,7 @@ impl Default for Sender {
             congestion_window: 4 * CONGESTION_WINDOW_MIN,
             round: (0, 0),
             round_trip: ACK_DELAY,
+            round_trip_min: Duration::MAX,
             timeouts: 0,
             deadline: None,
             probing: false,
@@ -156,8 +174,8 @@ impl Sender {
         ((self.round_trip * 2).max(TIMEOUT_MIN) * (1 << self.timeouts.min(6))).min(TIMEOUT_MAX.max(self.round_trip * 2))
     }
 
-    /// The next segment to send, in the datagram numbered `counter`.
-    pub fn poll(&mut self, now: Instant, counter: u64, channel: u32) -> Option<Outgoing> {
+    /// The next segment to send, in the datagram numbered `counter`. A new one has at most `room` bytes.
+    pub fn poll(&mut self, now: Instant, counter: u64, channel: u32, room: usize) -> Option<Outgoing> {
         if self.deadline.take_if(|deadline| *deadline <= now).is_some() {
             self.timeouts += 1;
             self.probing = true;
@@ -175,20 +193,21 @@ impl Sender {
                 self.resent += 1;
                 number
             }
-            None => self.cut_segment(probing)?,
+            None => self.cut_segment(probing, room)?,
         };
-        self.in_flight += 1;
         let segment = &mut self.window[(number - self.first) as usize];
-        segment.sent = Some((counter, now));
+        self.in_flight += weight(segment.length);
+        let casts_doubt = segment.tries == TRIES_BEFORE_DOUBT;
+        (segment.sent, segment.tries) = (Some((counter, now)), if casts_doubt { 0 } else { segment.tries + 1 });
         let header = Segment { number, length: segment.bytes.message.len() as u32, channel };
-        Some(Outgoing { header, bytes: segment.bytes.clone() })
+        Some(Outgoing { header, length: segment.length, casts_doubt, bytes: segment.bytes.clone() })
     }
 
-    fn cut_segment(&mut self, probing: bool) -> Option<u64> {
+    fn cut_segment(&mut self, probing: bool, room: usize) -> Option<u64> {
         let number = self.first + self.window.len() as u64;
         let message = self.queue.front_mut().filter(|_| number < self.limit || probing)?;
-        self.window.push_back(Unacknowledged { bytes: message.clone(), sent: None });
-        let count = message.left.min(CHUNK);
+        let count = message.left.min(room);
+        self.window.push_back(Unacknowledged { bytes: message.clone(), length: count, tries: 0, sent: None });
         message.take(count, |_| {});
         self.queued_bytes -= count;
         self.queue.pop_front_if(|message| message.left == 0);
@@ -196,11 +215,10 @@ impl Sender {
     }
 
     fn lose(&mut self, number: u64) {
-        let unacknowledged =
-            self.window.get((number - self.first) as usize).is_some_and(|segment| segment.sent.is_some());
-        if unacknowledged && self.lost.insert(number) {
-            self.in_flight -= 1;
-            self.round.1 += 1;
+        let unacknowledged = self.window.get((number - self.first) as usize).filter(|segment| segment.sent.is_some());
+        if let Some(segment) = unacknowledged.filter(|_| self.lost.insert(number)) {
+            self.in_flight -= weight(segment.length);
+            self.round.1 += weight(segment.length);
         }
     }
 
@@ -216,11 +234,12 @@ impl Sender {
             let bit = number.checked_sub(ack.next);
             if bit.is_none_or(|bit| bit < WINDOW && ack.arrived[bit as usize / 64] >> (bit % 64) & 1 == 1) {
                 segment.sent = None;
-                self.in_flight -= usize::from(!self.lost.remove(&number));
-                self.round.0 += 1;
+                self.in_flight -= if self.lost.remove(&number) { 0 } else { weight(segment.length) };
+                self.round.0 += weight(segment.length);
                 (self.timeouts, self.deadline) = (0, None);
                 if counter == ack.newest {
                     self.round_trip = (self.round_trip * 7 + (now - sent).min(TIMEOUT_MAX * 10)) / 8;
+                    self.round_trip_min = self.round_trip_min.min(now - sent);
                 }
             } else if counter < ack.newest && number < self.limit {
                 self.lose(number);
@@ -237,7 +256,8 @@ impl Sender {
             return;
         }
         let window = self.congestion_window;
-        let adjusted = if lost * 16 > arrived { window * 3 / 4 } else { window + usize::from(limited) * window / 8 };
+        let congested = lost * 16 > arrived || self.round_trip.saturating_sub(self.round_trip_min) > QUEUEING_MAX;
+        let adjusted = if congested { window * 3 / 4 } else { window + usize::from(limited) * window / 8 };
         self.congestion_window = adjusted.clamp(CONGESTION_WINDOW_MIN, WINDOW as usize);
         self.round = (0, 0);
     }
@@ -249,6 +269,9 @@ pub struct Receiver {
     newest: u64,
     /// Segments that came early, each with its message's length.
     early: BTreeMap<u64, (usize, Vec<u8>)>,
+    parts: Parts,
+    /// The weight of the largest segment so far.
+    heaviest: usize,
     partial: Vec<u8>,
     inbox: VecDeque<Bytes>,
     inbox_bytes: usize,
@@ -266,6 +289,8 @@ impl Default for Receiver {
             limit: WINDOW,
             newest: 0,
             early,
+            parts: Parts::default(),
+            heaviest: 1,
             partial,
             inbox,
             inbox_bytes,
@@ -279,7 +304,8 @@ impl Default for Receiver {
 impl Receiver {
     /// Takes a segment that came in the datagram numbered `counter`.
     pub fn receive(&mut self, counter: u64, segment: &Segment, bytes: &[u8]) {
-        self.unacknowledged += 1;
+        self.unacknowledged += weight(bytes.len());
+        self.heaviest = self.heaviest.max(weight(bytes.len()));
         let in_order = segment.number == self.next && self.next < self.limit && self.early.is_empty();
         self.ack_due |= !in_order || self.unacknowledged >= ACK_SEGMENTS;
         self.newest = self.newest.max(counter);
@@ -298,7 +324,16 @@ impl Receiver {
         self.open_window();
     }
 
+    pub fn receive_part(&mut self, counter: u64, part: &Part, bytes: &[u8]) {
+        if !(self.next..self.limit).contains(&part.segment.number) {
+            self.receive(counter, &part.segment, &[]);
+        } else if let Some(whole) = self.parts.add(part, bytes) {
+            self.receive(counter, &part.segment, &whole);
+        }
+    }
+
     fn assemble(&mut self, length: usize, bytes: &[u8]) {
+        self.parts.forget(self.next);
         self.next += 1;
         self.partial.reserve_exact(length.saturating_sub(self.partial.len()));
         self.partial.extend_from_slice(bytes);
@@ -310,8 +345,9 @@ impl Receiver {
 
     fn open_window(&mut self) {
         if self.inbox_bytes < INBOX_MAX {
-            self.ack_due |= self.limit < self.next + WINDOW / 2;
-            self.limit = self.next + WINDOW;
+            let window = WINDOW / self.heaviest as u64;
+            self.ack_due |= self.limit < self.next + window / 2;
+            self.limit = self.limit.max(self.next + window);
         }
     }
 

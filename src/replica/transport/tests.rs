@@ -28,7 +28,7 @@ fn start(fate: &Fate, network: &Network, me: Seat, key: u8) -> End {
     let host = fate.process("end").host();
     let [control, data] = network.bind(members()[me].address, tags("echo"));
     let transport = Rc::new(Transport::new(host.clone(), Sockets { control, data }, "echo", PROTOCOLS));
-    let peer = || Peer { name: members()[1 - me].name.clone(), addresses: [members()[1 - me].address; 2] };
+    let peer = || Peer::at(&members()[1 - me].name, members()[1 - me].address);
     transport.configure(&members()[me].name, std::array::from_fn(|seat| (seat == 1 - me).then(peer)), &[[key; 32]]);
     let beacons = Beacons::default();
     let (control, data, greeter, heard) = (transport.clone(), transport.clone(), transport.clone(), beacons.clone());
@@ -113,7 +113,7 @@ fn replayed_and_altered_datagrams_are_counted_and_dropped_across_restarts() {
             }
             fate.sleep(Duration::from_secs(1)).await;
             let (before, generation) = (b.transport.counters(), b.transport.generation(0));
-            assert_eq!(generation, a.transport.links.borrow().seats[1].as_ref().unwrap().boot);
+            assert_eq!(generation, a.transport.generation(1));
             for (from, to, bytes) in &tape {
                 let mut altered = bytes.clone();
                 altered[fate.roll(|random| random.usize(..bytes.len()))] ^= 0x10;
@@ -130,6 +130,49 @@ fn replayed_and_altered_datagrams_are_counted_and_dropped_across_restarts() {
                 tape.iter().filter(|(_, to, _)| to.port() == 2).count() as u64
             );
         }
+    });
+}
+
+#[test]
+fn messages_get_through_however_each_direction_s_mtu_changes_under_them() {
+    for (seed, loss) in [0.0, 0.0, 0.05, 0.2].into_iter().enumerate() {
+        simulate(seed as u64, async move |fate, network| {
+            let (a, b) = (start(&fate, &network, 0, 1), start(&fate, &network, 1, 1));
+            let (there, back) =
+                ((members()[0].address, members()[1].address), (members()[1].address, members()[0].address));
+            fate.sleep(Duration::from_secs(1)).await;
+            network.weather(|weather| weather.loss = loss);
+            for (index, mtu) in [9000, 1500, 1400, 9000, 1280, 4000, 1450].into_iter().enumerate() {
+                let message = Vec::from_iter((0..1 << 20).map(|byte: usize| (byte / 7 + index) as u8));
+                a.transport.post(1, a.transport.generation(1), Channel::Feed, message.clone().into()).unwrap();
+                network.weather(|weather| weather.mtu = [(there, mtu), (back, 1280)].into());
+                let received = b.transport.host.timeout(Duration::from_secs(5), b.transport.receive(0, Channel::Feed));
+                assert!(received.await.unwrap().0 == message);
+                a.transport.measure_again(1);
+                fate.sleep(Duration::from_millis(10)).await;
+                assert!(loss > 0.0 || a.transport.mtu(1) == Mtu::Measured(mtu), "{mtu}: {:?}", a.transport.mtu(1));
+            }
+        });
+    }
+}
+
+#[test]
+fn a_machine_that_repeats_its_counters_is_told_and_makes_a_new_link_under_a_new_key() {
+    simulate(3, async |fate, network| {
+        let (a, b) = (start(&fate, &network, 0, 1), start(&fate, &network, 1, 1));
+        fate.sleep(Duration::from_secs(1)).await;
+        let link = || std::cell::RefMut::map(a.transport.links.borrow_mut(), |links| links.seats[1].as_mut().unwrap());
+        let boot = link().boot;
+        let counters = link().counters;
+        (0..5).for_each(|_| a.transport.send_beacon(1, b"before"));
+        fate.sleep(Duration::from_millis(1)).await;
+        link().counters = counters;
+        a.transport.send_beacon(1, b"repeated");
+        fate.sleep(Duration::from_millis(1)).await;
+        assert_ne!(link().boot, boot);
+        a.transport.send_beacon(1, b"after");
+        fate.sleep(Duration::from_millis(1)).await;
+        assert_eq!(b.beacons.take()[5..], [b"after"]);
     });
 }
 

@@ -21,6 +21,12 @@ pub enum Change {
         commit: bool,
     },
     RekeyHere(Key),
+    /// Begins to raise the format, or only says whether it could.
+    Upgrade {
+        trial: bool,
+    },
+    /// Changes nothing, and gives what each member finds of itself.
+    Examine,
 }
 
 pub(super) async fn run(monitor: &Monitor, box_name: &str, change: Change) -> Result<Value, String> {
@@ -33,6 +39,8 @@ pub(super) async fn run(monitor: &Monitor, box_name: &str, change: Change) -> Re
                 Change::Amend(amendment, manner) => json!(replica.amend(&amendment, manner).await?),
                 Change::Promote { commit } => json!(replica.promote(commit).await?),
                 Change::RekeyHere(key) => json!(replica.rekey_here(key).await?),
+                Change::Upgrade { trial } => json!(replica.upgrade(trial)?),
+                Change::Examine => json!(replica.examine_all().await),
             })
         };
         replica.host().timeout(ANSWER_TIME_MAX, outcome).await

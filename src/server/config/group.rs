@@ -1,12 +1,14 @@
 //! The flags that describe a group.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 
 use super::first_repeat;
 use crate::disk::Kind;
-use crate::replica::{self, AVAILABLE_COPIES_MAX, Commit, Member, Quorum};
+use crate::replica::{self, AVAILABLE_COPIES_MAX, Commit, Member, NOWHERE, Quorum};
 use crate::server::Error;
-use crate::server::flags::{Flags, PeerFlag};
+use crate::server::flags::Flags;
+use crate::server::names::MemberFlag;
 
 pub(super) fn check_quorum(flags: &Flags) -> Result<(), Error> {
     let has_fence = flags.fence_command.is_some();
@@ -37,7 +39,7 @@ pub(super) fn check_quorum(flags: &Flags) -> Result<(), Error> {
 
 /// Copies first. Empty for a lone server that has no address.
 pub(super) fn members(flags: &Flags) -> Result<Vec<Member>, Error> {
-    let member = |kind| move |peer: &PeerFlag| Member { name: peer.name.clone(), address: peer.address, kind };
+    let member = |kind| move |peer: &MemberFlag| Member { name: peer.name.clone(), address: peer.address, kind };
     let copies = flags.members.iter().map(member(Kind::Copy));
     let members: Vec<Member> = copies.chain(flags.witnesses.iter().map(member(Kind::Witness))).collect();
     let names = members.iter().map(|member| &*member.name).collect::<Vec<_>>().join(", ");
@@ -45,6 +47,7 @@ pub(super) fn members(flags: &Flags) -> Result<Vec<Member>, Error> {
         let listed = members.iter().any(|member| member.name == *name);
         require!(listed, "--name {name} is no --member or --witness. Give one of: {names}");
     }
+    check_own_name(flags)?;
     let trouble = match (flags.members.len(), flags.witnesses.len()) {
         (0, 0) if flags.join => {
             return Err(Error::Flags("--join needs this member's own --member or --witness".into()));
@@ -74,17 +77,56 @@ pub(super) fn members(flags: &Flags) -> Result<Vec<Member>, Error> {
     if let Some(name) = first_repeat(members.iter().map(|member| &member.name)) {
         return Err(Error::Flags(format!("two members are named {name}. Give each its own name")));
     }
-    if let Some(address) = first_repeat(members.iter().map(|member| member.address)) {
+    let placed = Vec::from_iter(members.iter().filter(|member| member.address != NOWHERE));
+    if let Some(address) = first_repeat(placed.iter().map(|member| member.address)) {
         return Err(Error::Flags(format!("two members have the address {address}. Give each its own host or port")));
     }
-    for Member { name, address, .. } in members.iter().filter(|_| members.len() > 1 || flags.join) {
+    for Member { name, address, .. } in placed.iter().filter(|_| members.len() > 1 || flags.join) {
         replica::check_address(name, *address).map_err(Error::Flags)?;
         require!(
-            address.is_ipv4() == members[0].address.is_ipv4(),
+            address.is_ipv4() == placed[0].address.is_ipv4(),
             "the members mix IPv4 and IPv6. Give all the same kind of address"
         );
     }
     Ok(members)
+}
+
+/// A peer's name may come to resolve later. This member cannot bind its socket without its own.
+fn check_own_name(flags: &Flags) -> Result<(), Error> {
+    let all = || flags.members.iter().chain(&flags.witnesses);
+    let own = all().find(|flag| flags.name.as_ref().is_none_or(|name| *name == flag.name));
+    let Some(MemberFlag { address, host: Some(host), failure, .. }) = own else { return Ok(()) };
+    if let Some(cause) = failure.clone() {
+        return Err(Error::OwnName { host: host.clone(), cause });
+    }
+    let (ip, name) = (address.ip(), host.split(':').next().unwrap_or_default());
+    let has_far_peer = all().any(|flag| flag.address != NOWHERE && !flag.address.ip().is_loopback());
+    require!(
+        !ip.is_loopback() || !has_far_peer || name == "localhost",
+        "this member's name {name} stands for {ip} here, which no other host can reach. Take the line `{ip} {name}` \
+         out of /etc/hosts, or put this host's address in it"
+    );
+    Ok(())
+}
+
+/// For each member that is given by the name of its host.
+pub(super) fn hosts(flags: &Flags) -> BTreeMap<String, String> {
+    let all = flags.members.iter().chain(&flags.witnesses);
+    all.filter_map(|flag| Some((flag.name.clone(), flag.host.clone()?))).collect()
+}
+
+/// The flags that members should agree on, apart from those that are each box's own.
+pub(super) fn shared_flags(flags: &Flags) -> BTreeMap<String, String> {
+    let time = |time| humantime::format_duration(time).to_string();
+    let allow = Vec::from_iter(flags.allow.iter().map(ToString::to_string)).join(";");
+    let shared = [
+        ("allow", allow),
+        ("commit", format!("{:?}", flags.commit).to_lowercase()),
+        ("disk-timeout", time(flags.disk_timeout)),
+        ("failback", time(flags.failback)),
+        ("lease", time(flags.lease)),
+    ];
+    shared.into_iter().map(|(flag, value)| (flag.into(), value)).collect()
 }
 
 pub(super) fn min_copies(flags: &Flags) -> Result<usize, Error> {

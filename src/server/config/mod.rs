@@ -60,6 +60,8 @@ pub struct Config {
     pub fence_command: Option<String>,
     /// `None` when alone.
     pub group_address: Option<SocketAddr>,
+    /// What members should agree on, by the flags' names.
+    pub shared_flags: std::collections::BTreeMap<String, String>,
 }
 
 #[derive(Clone)]
@@ -157,13 +159,22 @@ impl Config {
                 commit: flags.commit,
                 witness_size: flags.witness_size,
                 cache_size: share,
-                policy: Policy { quorum, failback, spread, join, wire_name, ..Policy::default() },
+                policy: Policy {
+                    quorum,
+                    failback,
+                    spread,
+                    join,
+                    wire_name,
+                    hosts: group::hosts(&flags),
+                    ..Policy::default()
+                },
             };
             let (flag, floating) =
                 (floating.get(index).map(|_| index), floating.get(index).cloned().unwrap_or_default());
             boxes.add(BoxConfig { path, format, replica, flag, is_created, floating, float: None }, &allow, true);
         }
         Ok(Config {
+            shared_flags: group::shared_flags(&flags),
             boxes,
             catalogue,
             cache_size,

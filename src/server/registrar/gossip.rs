@@ -6,6 +6,7 @@
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -39,6 +40,8 @@ pub(super) struct Gossip {
     transport: OnceCell<(Rc<Transport>, Task)>,
     /// For each peer.
     reports: RefCell<BTreeMap<String, Option<Report>>>,
+    /// While a box is in service, notices count only from its members' addresses: a clone has the key too.
+    senders: RefCell<Option<Vec<SocketAddr>>>,
 }
 
 impl Gossip {
@@ -63,6 +66,8 @@ impl Monitor {
         transport.configure(&first.name, Default::default(), &keys);
 
         let peers: BTreeMap<_, _> = contacts.iter().flat_map(|contacts| contacts.peers.clone()).collect();
+        let senders = contacts.iter().filter_map(|contacts| contacts.senders.clone());
+        registrar.gossip.senders.replace(senders.reduce(|all, more| [all, more].concat()));
         let known = registrar.gossip.reports.take();
         let reports = peers.keys().map(|name| (name.clone(), known.get(name).cloned().flatten()));
         registrar.gossip.reports.replace(reports.collect());
@@ -89,7 +94,8 @@ impl Monitor {
             let transport = Rc::new(Transport::new(self.host.clone(), sockets, LANE, PROTOCOLS));
             let (listener, monitor) = (transport.clone(), Rc::downgrade(self));
             let hear = move |heard: Heard| {
-                if let (Heard::Charter(bytes), Some(monitor)) = (heard, monitor.upgrade())
+                if let (Heard::Charter(from, bytes), Some(monitor)) = (heard, monitor.upgrade())
+                    && monitor.registrar.gossip.senders.borrow().as_ref().is_none_or(|senders| senders.contains(&from))
                     && let Ok(notice) = serde_json::from_slice(bytes)
                 {
                     monitor.take_notice(notice);

@@ -44,6 +44,8 @@ const REPLICA_GAUGES: Table<fn(&Status) -> Option<f64>> = &[
     ("box_in_service", "Whether this member has a primary to take its calls", |status| Some(status.in_service.into())),
     ("box_writable", "Whether changes are being taken", |status| Some(status.writable.into())),
     ("box_healthy", "Whether the box is in service with every copy current", |status| Some(status.healthy.into())),
+    ("box_failures_tolerated", "How many more hosts can fail with service going on", |status| Some(status.failures_tolerated as f64)),
+    ("box_format_level", "The level of the format that this member has stable", |status| Some(status.format.level.into())),
     ("box_epoch", "The number of the latest epoch", |status| Some(status.epoch as f64)),
     ("box_copies", "Hosts that hold each commit", |status| Some(status.copies as f64)),
     ("box_min_copies", "The fewest hosts that may hold a commit", |status| Some(status.min_copies as f64)),
@@ -92,6 +94,8 @@ const REPLICA_COUNTERS: Table<fn(&Status) -> u64> = &[
 const MEMBER_GAUGES: Table<fn(&MemberStatus) -> Option<f64>> = &[
     ("member_reachable", "Whether the member is in touch with this one", |member| Some(member.reachable.into())),
     ("member_current", "Whether it holds each commit, as a witness does while it stands in", |member| Some(member.current.into())),
+    ("member_slow", "Whether its disk is much slower than another copy's", |member| Some(member.slow.into())),
+    ("member_mtu_bytes", "The largest packet that gets to it from this member", |member| Some(member.mtu? as f64)),
     ("member_lag_batches", "Batches that the primary has flushed and it has not", |member| Some(member.lag_batches? as f64)),
     ("member_resync_ratio", "How far a copy has caught up, which is 1 once it is current", resync_ratio),
 ];

@@ -1,6 +1,7 @@
 //! Watching the boxes from the main thread, and telling people and programs what is seen.
 //!
 //! - `probe` sends each box a call, and `state` makes one word of that and the replica's status.
+//! - `strangers` looks for another server in the place of a member that has gone.
 //! - `alert` runs the operator's command when that word changes, and `systemd` tells the service manager.
 //! - `metrics`, `page` and `events` are what `--http` shows.
 //!
@@ -12,6 +13,7 @@ pub(super) mod metrics;
 pub(super) mod page;
 pub(super) mod probe;
 mod state;
+mod strangers;
 pub(super) mod systemd;
 
 use std::cell::RefCell;
@@ -29,6 +31,7 @@ use alert::{Alert, Alerts};
 use probe::{Probe, Space};
 pub(super) use state::State;
 use state::Tracker;
+use strangers::Lookout;
 use systemd::Systemd;
 
 const SURVEY_INTERVAL: Duration = Duration::from_millis(250);
@@ -51,6 +54,7 @@ pub(super) struct Watch {
 /// What is remembered of a box between surveys.
 struct Watched {
     probe: Rc<RefCell<Probe>>,
+    lookout: Rc<RefCell<Lookout>>,
     tracker: Tracker,
     /// Oldest first, about a second apart.
     readings: VecDeque<(Instant, [Histogram; 2])>,
@@ -99,8 +103,10 @@ impl Sight {
     /// The state and its cause, as a sentence.
     pub(super) fn describe(&self) -> String {
         let Some(status) = &self.replica else { return format!("the core of box {} does not answer", self.name) };
+        let is_there = |name: &&str| status.members.iter().any(|member| member.name == *name && member.reachable);
+        let behind = Vec::from_iter(self.missing().into_iter().filter(is_there));
         let cause = match self.state {
-            State::Degraded => format!(": {} must catch up", self.missing().join(" and ")),
+            State::Degraded if status.problems.is_empty() => format!(": {} must catch up", behind.join(" and ")),
             State::NotInService if status.problems.is_empty() => ": it has no primary yet".into(),
             _ if status.problems.is_empty() => String::new(),
             _ => format!(": {}", status.problems.join("; ")),
@@ -111,7 +117,8 @@ impl Sight {
 
 impl Watched {
     fn new(now: Instant) -> Watched {
-        Watched { probe: Rc::default(), tracker: Tracker::new(now), readings: [(now, Default::default())].into() }
+        let (probe, lookout) = Default::default();
+        Watched { probe, lookout, tracker: Tracker::new(now), readings: [(now, Default::default())].into() }
     }
 
     fn calls(&mut self, totals: &Reading, now: Instant) -> Calls {
@@ -174,11 +181,13 @@ impl Monitor {
         let mut probe = watched.probe.borrow_mut();
         let complaint =
             probe.judge(replica.as_ref().is_some_and(|status| status.in_service), now, config.probe_timeout);
-        let state = State::of(replica.as_ref(), complaint.is_none());
-        watched.tracker.observe(state, now);
+        let is_answering = complaint.is_none();
         if let Some(status) = &mut replica {
-            status.problems.extend(complaint);
+            let strangers = watched.lookout.borrow().problems(status);
+            status.problems.extend(complaint.into_iter().chain(strangers).chain(probe.space.and_then(Space::problem)));
         }
+        let state = State::of(replica.as_ref(), is_answering);
+        watched.tracker.observe(state, replica.as_ref().map_or(&[], |status| &status.problems), now);
         Sight { name, replica, state, probe: probe.report, space: probe.space, calls, totals, index }
     }
 
@@ -189,8 +198,9 @@ impl Monitor {
             for sight in &sights {
                 let mut boxes = self.watch.boxes.borrow_mut();
                 let Some(watched) = boxes.get_mut(&sight.name) else { continue };
-                if sight.replica.as_ref().is_some_and(|status| status.in_service) {
+                if let Some(status) = sight.replica.as_ref().filter(|status| status.in_service) {
                     probe::send_if_due(&self, sight.index, &watched.probe);
+                    strangers::look_if_due(&self, sight.index, status, &watched.lookout);
                 }
                 if let Some(previous) = watched.tracker.take_change(sight.state) {
                     self.announce(sight, previous);

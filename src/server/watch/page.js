@@ -2,7 +2,7 @@
 
 const REFRESH_MS = 1000;
 const PATIENCE_MS = 5000;
-const STATE_TONES = { healthy: "good", degraded: "poor" };
+const STATE_TONES = { healthy: "good", "at-risk": "poor", degraded: "poor" };
 const LEVEL_TONES = { warn: "poor", error: "bad" };
 
 // Strings become text nodes. Nothing on this page is ever parsed as markup.

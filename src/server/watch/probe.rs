@@ -31,6 +31,13 @@ pub struct Space {
     pub files: u64,
 }
 
+impl Space {
+    pub(super) fn problem(self) -> Option<String> {
+        let problem = "the box is full: less than 1% of it is free. Remove files, or run `echo-ctl grow`";
+        (self.free_bytes < self.size_bytes / 100).then(|| problem.into())
+    }
+}
+
 /// A box that nothing has been written to has no space to tell of.
 type Answer = Result<Option<Space>, String>;
 

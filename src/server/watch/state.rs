@@ -1,5 +1,6 @@
 //! A box's state in one word, and which of its changes are worth an alert.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::io::Instant;
@@ -15,6 +16,8 @@ const START_TIME_MAX: Duration = Duration::from_secs(15);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Healthy,
+    /// All calls are answered and every copy is current, but there is a problem.
+    AtRisk,
     Degraded,
     ChangesWait,
     NotAnswering,
@@ -22,8 +25,8 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [State; 5] =
-        [State::Healthy, State::Degraded, State::ChangesWait, State::NotAnswering, State::NotInService];
+    pub const ALL: [State; 6] =
+        [State::Healthy, State::AtRisk, State::Degraded, State::ChangesWait, State::NotAnswering, State::NotInService];
 
     /// `status` is `None` if the box's core gave none.
     pub(super) fn of(status: Option<&Status>, is_answering: bool) -> State {
@@ -33,6 +36,7 @@ impl State {
             Some(_) if !is_answering => State::NotAnswering,
             Some(Status { writable: false, .. }) => State::ChangesWait,
             Some(Status { healthy: false, .. }) => State::Degraded,
+            Some(status) if !status.problems.is_empty() => State::AtRisk,
             Some(_) => State::Healthy,
         }
     }
@@ -44,6 +48,7 @@ impl State {
     pub fn name(self) -> &'static str {
         match self {
             State::Healthy => "healthy",
+            State::AtRisk => "at-risk",
             State::Degraded => "degraded",
             State::ChangesWait => "changes-wait",
             State::NotAnswering => "not-answering",
@@ -55,6 +60,7 @@ impl State {
     pub(super) fn predicate(self) -> &'static str {
         match self {
             State::Healthy => "is healthy",
+            State::AtRisk => "is at risk",
             State::Degraded => "is degraded",
             State::ChangesWait => "takes no changes",
             State::NotAnswering => "is not answering",
@@ -78,19 +84,23 @@ pub(super) struct Tracker {
     seen: Option<(State, Instant)>,
     /// Time in which nobody looked does not count.
     observed: Instant,
+    /// The problems that there are, each with when it began, or with `None` once it has been announced.
+    causes: BTreeMap<String, Option<Instant>>,
 }
 
 impl Tracker {
     pub(super) fn new(now: Instant) -> Tracker {
-        Tracker { announced: None, left: Some(now), seen: None, observed: now }
+        Tracker { announced: None, left: Some(now), seen: None, observed: now, causes: BTreeMap::new() }
     }
 
     pub(super) fn announced(&self) -> Option<State> {
         self.announced
     }
 
-    pub(super) fn observe(&mut self, state: State, now: Instant) {
+    pub(super) fn observe(&mut self, state: State, problems: &[String], now: Instant) {
         self.observed = now;
+        let since = |problem: &String| (problem.clone(), self.causes.get(problem).copied().unwrap_or(Some(now)));
+        self.causes = problems.iter().map(since).collect();
         self.seen = self.seen.filter(|(seen, _)| *seen == state).or(Some((state, now)));
         // A start that goes well is no news.
         if self.announced.unwrap_or(State::Healthy) == state {
@@ -101,11 +111,17 @@ impl Tracker {
     }
 
     /// If it is time to announce `state`, gives the state announced before.
+    ///
+    /// A box that goes on serving is announced again for each new problem, or the first would hide all that follow.
     pub(super) fn take_change(&mut self, state: State) -> Option<Option<State>> {
         let now = self.observed;
         let patience = if self.announced.is_some() { ABSENCE_MIN } else { START_TIME_MAX };
         self.seen.filter(|(seen, since)| *seen == state && now - *since >= PRESENCE_MIN)?;
-        self.left.take_if(|left| now - *left >= patience)?;
+        let has_new_cause = self.announced == Some(state)
+            && matches!(state, State::AtRisk | State::Degraded)
+            && self.causes.values().flatten().any(|since| now - *since >= ABSENCE_MIN);
+        self.left.take_if(|left| now - *left >= patience).or(has_new_cause.then_some(now))?;
+        self.causes.values_mut().for_each(|since| *since = None);
         Some(self.announced.replace(state))
     }
 }
@@ -120,7 +136,7 @@ mod tests {
         let mut tracker = Tracker::new(Instant(0));
         let states = script.iter().flat_map(|(state, tenths)| std::iter::repeat_n(*state, *tenths));
         let change = |(state, tenth)| {
-            tracker.observe(state, Instant(0) + Duration::from_millis(100) * tenth);
+            tracker.observe(state, &[], Instant(0) + Duration::from_millis(100) * tenth);
             Some((tracker.take_change(state)?, state))
         };
         states.zip(0..).filter_map(change).collect()
@@ -143,6 +159,23 @@ mod tests {
             let script = [(Healthy, 1), (NotInService, 4), (Degraded, tenths), (NotInService, 1), (Degraded, 500)];
             assert_eq!(changes(&script), [(Some(Healthy), Degraded)]);
         }
+    }
+
+    #[test]
+    fn a_second_problem_is_announced_once_it_has_lasted_and_the_end_of_one_is_not() {
+        let (mut tracker, mut tenth) = (Tracker::new(Instant(0)), 0);
+        let mut alerts = |state, problems: &[&str], tenths| {
+            let problems = Vec::from_iter(problems.iter().map(ToString::to_string));
+            let look = |_: &u32| {
+                tenth += 1;
+                tracker.observe(state, &problems, Instant(0) + Duration::from_millis(100) * tenth);
+                tracker.take_change(state).is_some()
+            };
+            (0..tenths).filter(look).count()
+        };
+        assert_eq!([alerts(Healthy, &[], 1), alerts(AtRisk, &["clock"], 100)], [0, 1]);
+        assert_eq!([alerts(AtRisk, &["clock", "witness"], 5), alerts(AtRisk, &["clock"], 100)], [0, 0]);
+        assert_eq!([alerts(AtRisk, &["clock", "witness"], 100), alerts(AtRisk, &["witness"], 100)], [1, 0]);
     }
 
     #[test]

@@ -33,7 +33,7 @@ pub fn datagrams(bytes: &[u8]) -> Verdict {
         let [a, b] = [0, 1].map(|me| {
             let [control, data] = network.bind(members[me].address, tags("echo"));
             let end = Rc::new(Transport::new(host.clone(), Sockets { control, data }, "echo", PROTOCOLS));
-            let peer = || Peer { name: members[1 - me].name.clone(), addresses: [members[1 - me].address; 2] };
+            let peer = || Peer::at(&members[1 - me].name, members[1 - me].address);
             end.configure(&members[me].name, std::array::from_fn(|seat| (seat == 1 - me).then(peer)), &[[7; 32]]);
             let (control, data, beacons) = (end.clone(), end.clone(), beacons.clone());
             let hear = move |heard: Heard| beacons.set(beacons.get() + usize::from(matches!(heard, Heard::Beacon(..))));
