@@ -107,7 +107,9 @@ impl Replica {
             let name = self.roster.name(peer);
             match election.peer(peer).filter(|beacon| beacon.able != 0 && self.is_in_touch(peer)) {
                 None => {
-                    return Err(format!("member {name} is out of touch or failing. Bring it back, or remove it, first"));
+                    return Err(format!(
+                        "member {name} is out of touch or failing. Bring it back, or remove it, first"
+                    ));
                 }
                 Some(beacon) if beacon.level_max < newest => {
                     return Err(format!("member {name} runs a release that lacks level {newest}. Upgrade it first"));

@@ -29,8 +29,15 @@ pub struct HostName {
 
 #[derive(Default)]
 pub(super) struct Locations {
-    /// By `HOST:PORT`: the last address that it had, and why the last look-up failed, if it did.
-    found: RefCell<BTreeMap<String, (Option<SocketAddr>, Option<String>)>>,
+    /// By `HOST:PORT`.
+    found: RefCell<BTreeMap<String, Lookup>>,
+}
+
+struct Lookup {
+    /// The last that the name had.
+    address: Option<SocketAddr>,
+    /// Why it has none now.
+    failure: Option<String>,
 }
 
 impl Replica {
@@ -54,7 +61,7 @@ impl Replica {
     }
 
     fn resolved(&self, host: &str) -> Option<SocketAddr> {
-        self.locations.found.borrow().get(host)?.0
+        self.locations.found.borrow().get(host)?.address
     }
 
     fn flagged(&self, name: &str) -> Option<SocketAddr> {
@@ -99,7 +106,7 @@ impl Replica {
     /// Why the name of a peer's host gives no address, if it does not.
     pub(super) fn lookup_failure(&self, seat: Seat) -> Option<String> {
         let host = self.host_of(seat)?;
-        let failure = self.locations.found.borrow().get(&host)?.1.clone()?;
+        let failure = self.locations.found.borrow().get(&host)?.failure.clone()?;
         Some(format!("its name {host} does not resolve, and is tried every second: {failure}"))
     }
 
@@ -110,7 +117,7 @@ impl Replica {
                 let Some(host) = self.host_of(seat) else { continue };
                 let (before, outcome) = (self.resolved(&host), self.site.resolve(&host).await);
                 let address = outcome.clone().ok().or(before);
-                self.locations.found.borrow_mut().insert(host.clone(), (address, outcome.err()));
+                self.locations.found.borrow_mut().insert(host.clone(), Lookup { address, failure: outcome.err() });
                 if let Some(address) = address.filter(|_| address != before) {
                     if self.transport().addresses(seat).first() != Some(&address) {
                         tracing::info!(

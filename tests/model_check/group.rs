@@ -63,6 +63,8 @@ pub enum Action {
     Take(Step),
     Tick,
     Write(Seat),
+    /// The first, which is primary, is told to remove the second or to add it.
+    Amend(Seat, Seat),
     Block(Block),
     Lift(Block),
     /// A beacon that was held up arrives, from the first seat at the second.
@@ -157,6 +159,7 @@ impl Group {
                 history.written += 1;
                 member.log.batches = member.log.batches.with(history.written);
             }),
+            Action::Amend(primary, seat) => self.change(primary, |member, _| member.amend(seat)),
             Action::Block(block) => {
                 if let Block::Step(Step::Beacon(from, to)) = block {
                     self.stragglers.push((from, to, self.members[from].election.beacon().into()));
@@ -200,9 +203,14 @@ impl Group {
             Step::FlushLog(seat) => self.change(seat, |member, _| member.log.stable = member.log.head()),
             Step::Rewrite(seat) => self.change(seat, Member::rewrite),
             Step::Beacon(from, to) => {
-                let beacon = self.members[from].election.beacon();
+                let sender = self.members[from].clone();
                 self.unheard[from] = self.unheard[from].without(to);
-                self.change(to, |member, _| member.hear(from, &beacon));
+                self.change(to, |member, _| {
+                    member.adopt(&sender);
+                    if sender.counts(to) {
+                        member.hear(from, &sender.election.beacon());
+                    }
+                });
             }
             Step::Acknowledge(from, to) => self.change(to, |member, _| {
                 let feed = member.feeds[from].as_mut().expect("ready");
@@ -291,7 +299,8 @@ impl Group {
             self.history.voters[disk.seat()] == disk.incarnation()
                 && disk.election.vote().service.number >= epoch.number
         });
-        if consenting.count() * 2 <= SEATS && highest != 0 && member.shape.quorum == Quorum::Majority {
+        let voters = self.history.voters.iter().filter(|voter| **voter != 0).count();
+        if consenting.count() * 2 <= voters && highest != 0 && member.shape.quorum == Quorum::Majority {
             self.history.note(Event::Usurped);
         }
         let promoted = !epoch.write_set.minus(member.election.rules().copies).is_empty();

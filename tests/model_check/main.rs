@@ -23,11 +23,13 @@
 //! - A damaged log is always replaced by a copy of pages. Mending it from a peer's log is not modelled.
 //! - A flushed write is never lost silently, a primary applies its log at once, and one process at a time has a seat.
 //! - Under `--commit memory` every stop loses the memory, and no operator accepts a loss.
-//! - A fence is one step, which always succeeds. The members never change, and nobody is promoted.
+//! - A fence is one step, which always succeeds. Nobody is promoted.
+//! - Members are added and removed among the three seats. A charter comes with a beacon, and is stable at once.
 //! - Every change to a beacon is sent, and one that is overtaken is lost.
 //!
 //! `cargo test --test model_check -- --nocapture` runs the quick searches, and `--ignored` the deep ones.
 
+mod charter;
 mod follow;
 mod group;
 mod history;
@@ -131,6 +133,31 @@ fn three_copies_with_a_fault() {
 #[test]
 fn three_copies_degraded_with_a_fault() {
     one_fault(degraded(TRIO), 2).writes(1).reaching(&[Failover, PagesCopied]).run();
+}
+
+#[test]
+fn removing_a_backup_with_a_fault_and_a_change_of_mind() {
+    Search::new(removing(TRIO, B), 3)
+        .faults(1)
+        .sudden(1)
+        .amendments(1)
+        .reaching(&[Removal, Failover, JointEpoch])
+        .run();
+}
+
+#[test]
+fn removing_the_primary_with_a_fault() {
+    Search::new(removing(TRIO, A), 4).faults(1).sudden(1).writes(1).reaching(&[Removal, Failover, JointEpoch]).run();
+}
+
+#[test]
+fn removing_the_witness_with_a_fault() {
+    Search::new(removing(PAIR, C), 3).faults(1).sudden(1).writes(1).reaching(&[Removal, Promotion, JointEpoch]).run();
+}
+
+#[test]
+fn adding_a_copy_with_a_fault() {
+    Search::new(adding(TRIO), 3).faults(1).sudden(1).writes(1).reaching(&[Admission, Failover, JointEpoch]).run();
 }
 
 #[test]

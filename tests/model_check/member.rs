@@ -58,6 +58,8 @@ pub enum Trouble {
 pub struct Member {
     pub shape: Shape,
     pub up: bool,
+    /// By its own charter.
+    pub is_removed: bool,
     pub trouble: Option<Trouble>,
     pub election: Election,
     /// The vote that is on its way to the disk.
@@ -99,6 +101,7 @@ impl Member {
         Member {
             shape,
             up: false,
+            is_removed: false,
             trouble: None,
             election,
             storing: None,
@@ -121,12 +124,14 @@ impl Member {
         if self.shape.from_memory {
             election.lose_memory();
         }
-        *self = Member::stopped(self.shape, election, self.log, self.spoiled);
+        *self = Member { is_removed: self.is_removed, ..Member::stopped(self.shape, election, self.log, self.spoiled) };
     }
 
     pub fn hear(&mut self, from: Seat, beacon: &Beacon) {
         self.fenced.0 = self.fenced.0.without(from);
-        self.election.hear(NOW, from, beacon);
+        if self.counts(from) {
+            self.election.hear(NOW, from, beacon);
+        }
     }
 
     pub fn note_fenced(&mut self, victim: Seat) {
@@ -147,7 +152,7 @@ impl Member {
     }
 
     pub fn is_able(&self) -> bool {
-        self.up && self.trouble != Some(Trouble::DiskFailed)
+        self.up && self.trouble != Some(Trouble::DiskFailed) && !self.is_removed
     }
 
     /// `Some` if it would answer a client now.
@@ -184,6 +189,7 @@ impl Member {
         self.election.advance(NOW, local);
         if let Some(terms) = self.election.service() {
             self.serve(terms, history);
+            self.see_changes_through();
         }
         if let Some((leader, reign)) = self.task.streaming()
             && let Some(beacon) = self.election.peer(leader).filter(|beacon| beacon.reign == reign)

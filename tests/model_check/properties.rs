@@ -52,6 +52,8 @@ pub enum Goal {
     PagesCopied,
     ReadOnly,
     FromMemory,
+    Removal,
+    Admission,
 }
 
 impl Goal {
@@ -89,6 +91,14 @@ impl Goal {
             }),
             Goal::FromMemory => ("an acknowledged batch is on no disk", |_, state| {
                 !state.group.disks().any(|disk| disk.log.flushed().starts_with(state.group.history.from_memory))
+            }),
+            Goal::Removal => ("a member has lost its vote and knows of its removal", |_, state| {
+                let Group { members, history, .. } = &state.group;
+                members.iter().any(|member| member.is_removed && history.voters[member.seat()] == 0)
+            }),
+            Goal::Admission => ("a seat that had no voter has one", |search, state| {
+                let seats = search.start.history.voters.iter().zip(state.group.history.voters);
+                seats.into_iter().any(|(before, after)| *before == 0 && after != 0)
             }),
             Goal::Cut => ("a log is cut", |_, state| state.group.history.saw(Event::Cut)),
             Goal::PagesCopied => ("pages are copied", |_, state| state.group.history.saw(Event::PagesCopied)),

@@ -17,6 +17,7 @@ const MOVES_MAX: usize = 30_000_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Hash)]
 pub struct Budget {
     pub writes: u8,
+    pub amendments: u8,
     pub faults: u8,
     /// How many faults may strike when the group is not calm. Under [`Order::Any`], a tick may take the place of one.
     pub sudden: u8,
@@ -66,6 +67,10 @@ impl Search {
         Search { budget: Budget { writes, ..self.budget }, ..self }
     }
 
+    pub fn amendments(self, amendments: u8) -> Search {
+        Search { budget: Budget { amendments, ..self.budget }, ..self }
+    }
+
     pub fn faults(self, faults: u8) -> Search {
         Search { budget: Budget { faults, ..self.budget }, ..self }
     }
@@ -112,6 +117,14 @@ impl Search {
         let group = &state.group;
         let writable = |seat: &Seat| group.members[*seat].answering().is_some_and(|terms| terms.writable);
         actions.extend((0..SEATS).filter(|seat| state.left.writes > 0 && writable(seat)).map(Action::Write));
+        for (primary, member) in group.members.iter().enumerate().filter(|_| state.left.amendments > 0) {
+            // As the guard does, it keeps --min-copies.
+            let rules = member.election.rules();
+            let staying = rules.copies.minus(rules.retiring);
+            let is_allowed =
+                |seat: &Seat| staying.without(*seat).len() >= rules.min_copies && member.issuing_epoch().is_some();
+            actions.extend((0..SEATS).filter(is_allowed).map(|seat| Action::Amend(primary, seat)));
+        }
         if self.order == Order::Usual {
             actions.extend((0..SEATS).filter(|seat| !group.members[*seat].up).map(Action::Start));
         }
@@ -173,12 +186,13 @@ impl Model for Search {
     fn next_state(&self, state: &State, action: Action) -> Option<State> {
         let State { mut group, mut left } = state.clone();
         let is_fault = match action {
-            Action::Take(_) | Action::Tick | Action::Write(_) => false,
+            Action::Take(_) | Action::Tick | Action::Write(_) | Action::Amend(..) => false,
             Action::Lift(_) | Action::Straggle(..) | Action::Start(_) => false,
             Action::Block(_) | Action::Crash(_) | Action::Afflict(..) => true,
             Action::DamageLog(_) | Action::Wipe(_) | Action::SwapDisks(_) => true,
         };
         left.writes -= u8::from(matches!(action, Action::Write(_)));
+        left.amendments -= u8::from(matches!(action, Action::Amend(..)));
         left.faults -= u8::from(is_fault);
         left.sudden -= u8::from((is_fault || action == Action::Tick) && group.steps().next().is_some());
         left.losses -= u8::from(matches!(action, Action::DamageLog(_) | Action::Wipe(_)));

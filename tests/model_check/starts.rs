@@ -88,6 +88,16 @@ pub fn replaced(shape: Shape, seat: Seat) -> Group {
     wiped(shape, seat).settle().write()
 }
 
+/// `A` has just been told to remove a member.
+pub fn removing(shape: Shape, seat: Seat) -> Group {
+    steady(shape).then(Action::Amend(A, seat))
+}
+
+/// `C` was removed, and has started with a new disk. `A` has just been told to add it.
+pub fn adding(shape: Shape) -> Group {
+    removing(shape, C).settle().write().then(Action::Wipe(C)).then(Action::Amend(A, C)).then(Action::Start(C))
+}
+
 /// `B` is back but cannot reach `C`. `A` is recording the epoch that takes it in, and `C` is not hearing of that.
 pub fn half_told(shape: Shape) -> Group {
     let rejoining = degraded(shape).then(Action::Block(Block::Partition(B, C))).then(Action::Start(B));

@@ -7,6 +7,7 @@ mod ctl;
 #[path = "../support/fixture.rs"]
 mod fixture;
 mod groups;
+mod health;
 mod load;
 mod locks;
 mod lone;

@@ -176,3 +176,30 @@ fn groups_are_in_service_as_much_as_the_planner_says() {
 fn over_a_long_run_groups_are_in_service_as_much_as_the_planner_says() {
     check(4000, true);
 }
+
+/// The model of 3 + 2 lets any witness stand in. A real one can only if its journal joins up with a copy's log.
+#[test]
+fn five_members_wait_only_if_no_journal_reaches_back_to_a_copy_that_is_up() {
+    let histories: [(&[usize], bool); 3] =
+        [(&[2, 0, 1, 2], true), (&[3, 2, 3, 1, 1, 0, 1, 2], true), (&[2, 3, 0, 1, 2, 3], false)];
+    for (flips, serves) in histories {
+        crate::transcript::show(1, async move |fate| {
+            let cluster = Cluster::started(&fate, Shape { copies: 3, witnesses: 2, ..Shape::default() }).await;
+            let mut mount = Mount::new(&cluster, 2);
+            let root = mount.root().await;
+            let file = mount.call(&creation(root, "file")).await.unwrap().handle.unwrap();
+            let (mut up, mut pause) = ([true; 5], None);
+            for host in flips.iter().copied() {
+                up[host] ^= true;
+                if up[host] {
+                    cluster.start(&cluster.nodes[host])
+                } else {
+                    cluster.nodes[host].cut_power()
+                }
+                pause = probe(&cluster, &up, file).await;
+            }
+            assert_eq!(pause.is_some(), serves, "{flips:?}");
+            assert_eq!(cluster.promote(&cluster.nodes[2], false).await.is_ok(), !serves, "{flips:?}");
+        });
+    }
+}

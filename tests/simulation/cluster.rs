@@ -2,17 +2,18 @@
 
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
-use std::ops::RangeInclusive;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use echo::disk::testing::{self, Sizes};
 use echo::disk::{Journal, Kind, Store, Volume};
-use echo::io::LocalFuture;
-use echo::io::sim::{Disk, DiskFaults, Fate, Network, Process, Weather};
+use echo::io::sim::{Disk, DiskFaults, Fate, Network, Weather};
 use echo::nfs::{Allow, Server};
-use echo::replica::{self, Commit, Config, Key, Member, Policy, Quorum, Replica, Site, Sockets, Status};
+use echo::replica::{self, Commit, Config, Member, NOWHERE, Policy, Quorum, Replica, Status};
+
+pub use crate::node::Node;
+use crate::node::{Names, Premises, Served};
 
 /// How long anything may take once faults have stopped.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -32,6 +33,8 @@ pub struct Shape {
     pub failback: Option<Duration>,
     /// Further hosts, which run with `--join`.
     pub spares: &'static [(&'static str, Kind)],
+    /// The flags give members by the names of their hosts.
+    pub by_name: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,77 +60,7 @@ impl Default for Shape {
             fencing: Fencing::CutsPower,
             failback: None,
             spares: &[],
-        }
-    }
-}
-
-pub struct Node {
-    pub member: Member,
-    pub disk: RefCell<Disk>,
-    /// `None` while it is down.
-    pub process: RefCell<Option<Rc<Process>>>,
-    /// `None` until it has recovered.
-    pub replica: RefCell<Option<Rc<Replica>>>,
-    stopping: Cell<bool>,
-    /// Its flags, for its next start.
-    pub joins: Cell<bool>,
-    pub key: Cell<Key>,
-    pub protocols: RefCell<RangeInclusive<u8>>,
-    /// The allow list that its charter last gave it.
-    pub allow: RefCell<Vec<u8>>,
-}
-
-/// What surrounds one run of a member.
-struct Premises {
-    node: Weak<Node>,
-    neighbours: Vec<Weak<Node>>,
-    sockets: Sockets,
-    fencing: Fencing,
-}
-
-impl Site for Premises {
-    fn bind(&self, _: SocketAddr) -> LocalFuture<'_, Result<Sockets, String>> {
-        Box::pin(async { Ok(self.sockets.clone()) })
-    }
-
-    fn fence(&self, member: &Member) -> LocalFuture<'_, Result<(), String>> {
-        let victim = self.neighbours.iter().filter_map(Weak::upgrade).find(|node| node.member == *member);
-        victim.filter(|_| self.fencing == Fencing::CutsPower).inspect(|victim| victim.cut_power());
-        Box::pin(async { if self.fencing == Fencing::Fails { Err("it exited with 1".into()) } else { Ok(()) } })
-    }
-
-    fn admit(&self, allow: &[u8]) {
-        self.node.upgrade().inspect(|node| drop(node.allow.replace(allow.into())));
-    }
-}
-
-impl Node {
-    pub fn disk(&self) -> Disk {
-        self.disk.borrow().clone()
-    }
-
-    pub fn replica(&self) -> Option<Rc<Replica>> {
-        self.replica.borrow().clone()
-    }
-
-    pub fn status(&self) -> Option<Status> {
-        self.replica().map(|replica| replica.status())
-    }
-
-    pub fn kill(&self) {
-        self.process.take().inspect(|process| process.kill());
-        self.replica.take();
-        self.stopping.set(false);
-    }
-
-    pub fn cut_power(&self) {
-        self.disk().cut_power();
-        self.kill();
-    }
-
-    pub fn set_paused(&self, paused: bool) {
-        if let Some(process) = &*self.process.borrow() {
-            if paused { process.pause() } else { process.resume() }
+            by_name: false,
         }
     }
 }
@@ -135,6 +68,7 @@ impl Node {
 pub struct Cluster {
     pub fate: Fate,
     pub network: Network,
+    pub names: Names,
     pub shape: Shape,
     /// The copies, the witnesses, then the spares.
     pub nodes: Vec<Rc<Node>>,
@@ -160,18 +94,28 @@ impl Cluster {
         let witnesses = ["w", "x"].into_iter().take(shape.witnesses).map(|name| (name, Kind::Witness));
         let node = |((name, kind), port): ((&str, Kind), u16)| {
             let member = Member { name: name.into(), address: SocketAddr::from(([10, 0, 0, 1], port)), kind };
-            let (process, replica, stopping, allow) = Default::default();
-            let (joins, key) = (Cell::new(usize::from(port) > shape.copies + shape.witnesses), Cell::new([7; 32]));
-            let (disk, protocols) = (RefCell::new(Disk::new(fate)), RefCell::new(Policy::default().protocols));
-            Rc::new(Node { member, disk, process, replica, stopping, joins, key, protocols, allow })
+            Node::new(member, Disk::new(fate), usize::from(port) > shape.copies + shape.witnesses)
         };
         let nodes = copies.chain(witnesses).chain(shape.spares.iter().copied()).zip(1..).map(node).collect();
-        let (network, listeners) = (Network::new(fate), Rc::default());
-        let cluster = Rc::new(Cluster { fate: fate.clone(), network, shape, nodes, listeners, losses: Rc::default() });
+        let cluster = Cluster::of(fate, Network::new(fate), shape, nodes);
         for node in &cluster.nodes {
             cluster.wipe(node).await;
         }
         cluster
+    }
+
+    fn of(fate: &Fate, network: Network, shape: Shape, nodes: Vec<Rc<Node>>) -> Rc<Cluster> {
+        let names = Rc::new(RefCell::new(nodes.iter().map(|node| (node.host_name(), node.member.address)).collect()));
+        let (listeners, losses) = Default::default();
+        Rc::new(Cluster { fate: fate.clone(), network, names, shape, nodes, listeners, losses })
+    }
+
+    /// Images of all the hosts on the same network, with new addresses in every flag. They are not started.
+    pub fn cloned(&self) -> Rc<Cluster> {
+        let nodes = self.nodes.iter().map(|node| node.twin(9)).collect();
+        let clones = Cluster::of(&self.fate, self.network.clone(), self.shape, nodes);
+        clones.names.replace(self.names.borrow().clone());
+        clones
     }
 
     /// Formed, and healthy.
@@ -206,9 +150,16 @@ impl Cluster {
         let drift = self.shape.drift * (self.fate.roll(|random| random.i8(-1..=1)) as f64);
         let process = self.fate.drifting_process(&node.member.name, drift);
         node.process.replace(Some(process.clone()));
-        let Shape { copies, witnesses, quorum, failback, fencing, .. } = self.shape;
+        let Shape { copies, witnesses, quorum, failback, fencing, by_name, .. } = self.shape;
         let listed = if node.joins.get() { std::slice::from_ref(node) } else { &self.nodes[..copies + witnesses] };
-        let members = listed.iter().map(|node| node.member.clone()).filter(|_| self.nodes.len() > 1).collect();
+        let flag = |listed: &Rc<Node>| match self.names.borrow().get(&listed.host_name()) {
+            _ if listed.member.name == node.member.name => node.member.clone(),
+            _ if !by_name => listed.member.clone(),
+            found => Member { address: found.copied().unwrap_or(NOWHERE), ..listed.member.clone() },
+        };
+        let members = listed.iter().map(flag).filter(|_| self.nodes.len() > 1).collect();
+        let hosts =
+            listed.iter().filter(|_| by_name).map(|node| (node.member.name.clone(), node.host_name())).collect();
         let config = Config {
             box_name: "echo".into(),
             members,
@@ -219,20 +170,21 @@ impl Cluster {
                 failback,
                 join: node.joins.get(),
                 protocols: node.protocols.borrow().clone(),
+                hosts,
                 ..Policy::default()
             },
-            lease: Duration::from_millis(300),
+            lease: node.lease.get(),
             disk_timeout: Duration::from_secs(1),
             min_copies: self.shape.min_copies,
             commit: self.shape.commit,
             witness_size: self.shape.witness_size,
             cache_size: self.shape.sizes.cache_size,
         };
-        let [control, data] = self.network.bind(node.member.address, replica::tags("echo"));
-        let neighbours = self.nodes.iter().map(Rc::downgrade).collect();
-        let site = Premises { node: Rc::downgrade(node), neighbours, sockets: Sockets { control, data }, fencing };
-        let service = Rc::new(Server::new(Allow::new(vec!["*(rw,no_root_squash,insecure)".parse().unwrap()])));
-        let index = self.nodes.iter().position(|other| Rc::ptr_eq(other, node)).expect("a member");
+        let (neighbours, network) = (self.nodes.iter().map(Rc::downgrade).collect(), self.network.clone());
+        let site = Premises { node: Rc::downgrade(node), neighbours, network, names: self.names.clone(), fencing };
+        let server = Server::new(Allow::new(vec!["*(rw,no_root_squash,insecure)".parse().unwrap()]));
+        let service = Rc::new(Served(server, Rc::downgrade(node)));
+        let index = self.nodes.iter().position(|other| other.member.name == node.member.name).expect("a member");
         let (host, device, node, listeners) =
             (process.host(), node.disk().open(), node.clone(), self.listeners.clone());
         process.host().detach(async move {
@@ -273,6 +225,7 @@ impl Cluster {
             disk.faults(|healed| *healed = DiskFaults { unreadable: faults.unreadable, ..DiskFaults::default() });
             disk.cut_power_at_write(u64::MAX);
             node.set_paused(false);
+            node.cut_off.set(false);
             let failed = faults.writes_fail || faults.flushes_fail || faults.capacity.is_some();
 
             if failed || node.stopping.get() || !disk.is_powered() || node.process.borrow().is_none() {

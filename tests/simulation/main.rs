@@ -2,6 +2,7 @@
 //!
 //! `ECHO_SEEDS=17` replays one run and prints its log. `ECHO_SEEDS=0..100000` with `--ignored` is the long run.
 
+mod accidents;
 mod availability;
 mod available;
 mod clients;
@@ -9,11 +10,14 @@ mod cluster;
 #[path = "../support/fixture.rs"]
 mod fixture;
 mod format_1;
+mod health;
 #[path = "../support/history/mod.rs"]
 mod history;
 mod leases;
 mod memory;
 mod nemesis;
+mod networks;
+mod node;
 mod operating;
 mod regrouping;
 mod resizing;
@@ -21,6 +25,8 @@ mod run;
 mod scenarios;
 mod tenancy;
 mod tenant;
+mod time_travel;
+mod tolerance;
 mod transcript;
 
 use std::collections::BTreeMap;

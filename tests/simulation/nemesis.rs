@@ -64,8 +64,10 @@ impl Nemesis {
     pub async fn rage(&mut self, rounds: usize) {
         for _ in 0..rounds {
             let in_group = self.cluster.nodes.len() > 1;
-            match self.below(20) {
+            match self.below(23) {
                 0..2 if in_group => self.destroy().await,
+                20 if in_group => self.turn_back_time().await,
+                21 if in_group => self.cluster.test_tolerance(&self.crowd).await,
                 2..8 => self.relent(),
                 8..11 => {
                     self.relent();
@@ -125,7 +127,7 @@ impl Nemesis {
     fn disrupt(&self, node: &Rc<Node>) {
         let cluster = &self.cluster;
         let (name, disk) = (&node.member.name, node.disk());
-        match self.below(20) {
+        match self.below(24) {
             0..2 => {
                 info!("fault: {name} is killed");
                 node.kill();
@@ -174,19 +176,30 @@ impl Nemesis {
                     weather.straggle = straggle;
                 });
             }
+            16..18 => self.resize_paths(node),
+            18 => {
+                node.lease.set(Duration::from_millis([100, 300, 1000, 10_000][self.below(4)]));
+                info!("fault: {name} restarts with a lease of {:?}", node.lease.get());
+                cluster.start(node);
+            }
+            19 => {
+                info!("fault: clients cannot reach {name}");
+                node.cut_off.set(true);
+            }
             _ => self.partition(node),
         }
     }
 
     fn disrupt_disk(&self, node: &Node) {
-        let (kind, spare) = (self.below(6), self.below(400) as u64);
+        let (kind, spare) = (self.below(8), self.below(400) as u64);
         node.disk().faults(|faults| {
             match kind {
                 0 | 1 => faults.hung = true,
                 2 => faults.writes_fail = true,
                 3 => faults.flushes_fail = true,
                 4 => faults.capacity = Some(256 + spare),
-                _ => faults.stall_chance = 0.2,
+                5 => faults.stall_chance = 0.2,
+                _ => faults.slowness = Duration::from_millis(100),
             }
             info!("fault: the disk of {} has {faults:?}", node.member.name);
         });
@@ -201,6 +214,28 @@ impl Nemesis {
             self.cluster.network.weather(|weather| weather.cut.extend(cut));
             info!("fault: the link between {} and {} is cut, but for way {ways}", node.member.name, other.member.name);
         }
+    }
+
+    /// Changes the MTU of some paths from and to a member, and tells nobody. Now and then it is too small for any use.
+    fn resize_paths(&self, node: &Node) {
+        let both_ways = |other: &Rc<Node>| {
+            [(node.member.address, other.member.address), (other.member.address, node.member.address)]
+        };
+        for path in self.cluster.nodes.iter().flat_map(both_ways).filter(|_| self.fate.chance(0.6)) {
+            let mtu = [1280, 1280, 1399, 1400, 1450, 1460, 4000, 9000, 9000, 1000][self.below(10)];
+            self.cluster.network.weather(|weather| weather.mtu.insert(path, mtu));
+            info!("fault: the MTU from {} to {} is {mtu}", path.0, path.1);
+        }
+    }
+
+    async fn turn_back_time(&mut self) {
+        self.make_whole().await;
+        let node = self.victim();
+        match self.below(3) {
+            0 => self.cluster.revert_machine(&node, &self.crowd).await,
+            kind => self.cluster.roll_back_disk(&node, &self.crowd, kind == 1).await,
+        }
+        self.make_whole().await;
     }
 
     fn replay_datagrams(&self) {

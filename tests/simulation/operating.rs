@@ -40,6 +40,19 @@ impl Diary {
         Diary { cluster: self.cluster.clone(), mount, ..*self }
     }
 
+    /// The same file in another cluster, which has images of these disks.
+    pub fn within(&self, cluster: &Rc<Cluster>) -> Diary {
+        Diary { cluster: cluster.clone(), mount: Mount::new(cluster, 30), ..*self }
+    }
+
+    /// How long a write of this many bytes takes. It leaves the number alone.
+    pub async fn time_to_write(&mut self, bytes: usize) -> Duration {
+        let (began, write) = (self.cluster.fate.now(), Write::stable(self.file, 4096, vec![7; bytes]));
+        let host = self.cluster.fate.process("diary").host();
+        host.timeout(PATIENCE, self.mount.call(&write)).await.expect("no service").unwrap();
+        self.cluster.fate.now() - began
+    }
+
     pub async fn write(&mut self) {
         self.last = self.cluster.fate.roll(|random| random.u64(..));
         let write = Write::stable(self.file, 0, self.last.to_le_bytes().to_vec());
@@ -64,7 +77,7 @@ pub fn problems(node: &Node) -> String {
     node.status().map(|status| status.problems.join("\n")).unwrap_or_default()
 }
 
-fn is_primary(node: &Node) -> bool {
+pub fn is_primary(node: &Node) -> bool {
     node.status().is_some_and(|status| status.role == Role::Primary)
 }
 
@@ -77,20 +90,42 @@ impl Cluster {
         answer.take().unwrap()
     }
 
+    /// Waits until each of these members has a problem with these words, and gives how long that took.
+    pub async fn until_said(&self, members: &[&Rc<Node>], words: &str) -> Duration {
+        let began = self.fate.now();
+        self.wait_until(words, || members.iter().all(|node| problems(node).contains(words))).await;
+        self.fate.now() - began
+    }
+
+    pub async fn restart(&self, node: &Rc<Node>) {
+        self.start(node);
+        self.wait_until("recovery", || node.replica().is_some()).await;
+    }
+
     async fn refusal(&self, node: &Node, amendment: Amendment) -> String {
         self.amend(node, amendment, false).await.unwrap().unwrap_err()
     }
 
-    async fn lose(&self, node: &Node, diary: &mut Diary) {
+    pub async fn lose(&self, node: &Node, diary: &mut Diary) {
         node.cut_power();
         diary.write().await;
     }
 }
 
 /// Copies a and b, witness w, and the spares p, q and y.
-fn play(shape: Shape, script: impl AsyncFnOnce(Rc<Cluster>, Diary, [Rc<Node>; 6]) + 'static) {
+pub fn play(shape: Shape, script: impl AsyncFnOnce(Rc<Cluster>, Diary, [Rc<Node>; 6]) + 'static) {
+    play_with(shape, |_| {}, script);
+}
+
+/// `prepare` sets each host's flags before the group forms.
+pub fn play_with(
+    shape: Shape,
+    prepare: fn(&Node),
+    script: impl AsyncFnOnce(Rc<Cluster>, Diary, [Rc<Node>; 6]) + 'static,
+) {
     transcript::show(1, async move |fate| {
         let cluster = Cluster::new(&fate, Shape { spares: SPARES, ..shape }).await;
+        cluster.nodes.iter().for_each(|node| prepare(node));
         cluster.heal();
         cluster.settle().await;
         let (diary, nodes) = (Diary::start(&cluster).await, std::array::from_fn(|index| cluster.nodes[index].clone()));
@@ -273,31 +308,77 @@ fn a_change_of_key_drops_no_datagram_and_locks_out_the_old_key() {
 
 #[test]
 fn a_group_upgrades_one_member_at_a_time_and_refuses_a_release_that_is_too_far_off() {
-    play(Shape::default(), async |cluster, mut diary, [a, b, w, ..]| {
-        let mut run = async |node: &Rc<Node>, protocols| {
-            cluster.stop(node);
-            cluster.wait_until("a stop", || node.replica().is_none()).await;
-            node.protocols.replace(protocols);
-            cluster.start(node);
-            diary.write().await;
-        };
-        for (node, protocols) in [(&w, 1..=1), (&b, 1..=1), (&a, 1..=1), (&a, 1..=2), (&b, 1..=2)] {
-            run(node, protocols).await;
+    play_with(
+        Shape::default(),
+        |node| *node.protocols.borrow_mut() = 1..=2,
+        async |cluster, mut diary, [a, b, w, ..]| {
+            let mut run = async |node: &Rc<Node>, protocols| {
+                cluster.stop(node);
+                cluster.wait_until("a stop", || node.replica().is_none()).await;
+                node.protocols.replace(protocols);
+                cluster.start(node);
+                diary.write().await;
+            };
+            for (node, protocols) in [(&w, 1..=1), (&b, 1..=1), (&a, 1..=1), (&a, 1..=2), (&b, 1..=2)] {
+                run(node, protocols).await;
+                cluster.settle().await;
+            }
+            let protocols: Vec<_> = a.status().unwrap().members.iter().map(|member| member.protocol.unwrap()).collect();
+            assert_eq!(protocols, [2, 2, 1]);
+            assert!(cluster.refusal(&a, Amendment::MinCopies(Some(1))).await.contains("member w runs a release"));
+            run(&w, 3..=4).await;
+            cluster.wait_until("the refusal", || problems(&a).contains("member w speaks versions 3 to 4")).await;
+            run(&w, 2..=3).await;
             cluster.settle().await;
-        }
-        let protocols: Vec<_> = a.status().unwrap().members.iter().map(|member| member.protocol.unwrap()).collect();
-        assert_eq!(protocols, [2, 2, 1]);
-        assert!(cluster.refusal(&a, Amendment::MinCopies(Some(1))).await.contains("member w runs a release"));
-        run(&w, 3..=4).await;
-        cluster.wait_until("the refusal", || problems(&a).contains("member w speaks versions 3 to 4")).await;
-        run(&w, 2..=3).await;
-        cluster.settle().await;
-        cluster.amend(&a, Amendment::MinCopies(Some(1)), false).await.unwrap().unwrap();
-        run(&w, 1..=1).await;
-        cluster
-            .wait_until("the old release to be shut out", || problems(&a).contains("knows nothing of the group's"))
-            .await;
-    });
+            cluster.amend(&a, Amendment::MinCopies(Some(1)), false).await.unwrap().unwrap();
+            run(&w, 1..=1).await;
+            cluster
+                .wait_until("the old release to be shut out", || problems(&a).contains("knows nothing of the group's"))
+                .await;
+        },
+    );
+}
+
+#[test]
+fn only_an_operator_raises_the_level_and_only_once_every_member_has_it() {
+    play_with(
+        Shape::default(),
+        |node| *node.protocols.borrow_mut() = 1..=2,
+        async |cluster, mut diary, [a, b, w, p, ..]| {
+            let run = async |node: &Rc<Node>, protocols| {
+                node.protocols.replace(protocols);
+                cluster.start(node);
+                cluster.fate.sleep(LONG).await;
+            };
+            let levels = |nodes: [&Rc<Node>; 3]| nodes.map(|node| node.status().unwrap().format.level);
+            let upgrade = || b.replica().unwrap().upgrade(false);
+            for node in [&a, &b] {
+                run(node, 1..=3).await;
+            }
+            assert!(upgrade().unwrap_err().contains("member w runs a release that lacks level 2"));
+            run(&w, 1..=3).await;
+            cluster.wipe(&a).await;
+            run(&a, 1..=3).await;
+            assert_eq!(levels([&a, &b, &w]), [1; 3], "neither a start nor a new disk raises it");
+            w.cut_power();
+            cluster.fate.sleep(LONG).await;
+            assert!(upgrade().unwrap_err().contains("member w is out of touch"));
+            run(&w, 1..=3).await;
+
+            upgrade().unwrap();
+            cluster.wait_until("the commit", || w.status().unwrap().format.level_committed == Some(2)).await;
+            assert_eq!(levels([&a, &b, &w]), [2; 3]);
+            cluster.wipe(&w).await;
+            run(&w, 1..=2).await;
+            assert!(problems(&a).contains("member w runs a release that lacks level 2"), "{}", problems(&a));
+            run(&w, 1..=3).await;
+            run(&p, 1..=3).await;
+            cluster.amend(&w, members(&[&p], &[&a]), false).await.unwrap().unwrap();
+            cluster.settle().await;
+            assert_eq!(levels([&p, &b, &w]), [2; 3]);
+            diary.verify().await;
+        },
+    );
 }
 
 #[test]

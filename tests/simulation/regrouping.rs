@@ -66,7 +66,7 @@ impl Cluster {
         settled().unwrap()
     }
 
-    fn anyone(&self, among: &[Rc<Node>]) -> Option<Rc<Node>> {
+    pub fn anyone(&self, among: &[Rc<Node>]) -> Option<Rc<Node>> {
         self.fate.roll(|random| random.choice(among)).cloned()
     }
 
@@ -117,6 +117,7 @@ impl Cluster {
     /// Gives one command, and again after the faults if it got no answer. Returns the members afterwards.
     async fn operate(&self, before: &[Rc<Node>], key: &mut Key, crowd: &Crowd) -> Vec<Rc<Node>> {
         let change = self.choose_change(before);
+        let images = Vec::from_iter(before.iter().map(|node| (node.member.name.clone(), node.disk().duplicate())));
         tracing::info!("command: {}", serde_json::to_string(&change).unwrap());
         crowd.burst(12);
         let give = async |node: Rc<Node>| self.amend(&node, change.clone(), false).await;
@@ -154,6 +155,17 @@ impl Cluster {
             if was_member {
                 let is_removed = |status: Status| status.members.iter().any(|one| one.standing == Membership::Removed);
                 self.wait_until("a removed member to learn of it", || node.status().is_some_and(is_removed)).await;
+                let image = images.iter().find(|(name, _)| *name == node.member.name);
+                if let Some((_, image)) =
+                    image.filter(|_| self.shape.quorum == Quorum::Majority && self.fate.chance(0.3))
+                {
+                    tracing::info!("fault: {} returns as it was before it was replaced", node.member.name);
+                    node.cut_power();
+                    node.disk.replace(image.clone());
+                    self.start(node);
+                    crowd.burst(6);
+                    self.wait_until("it to learn of it again", || node.status().is_some_and(is_removed)).await;
+                }
                 self.wipe(node).await;
                 node.joins.set(true);
             }
@@ -201,6 +213,10 @@ pub async fn random(fate: Fate) {
     let operating = async {
         for _ in 0..fate.roll(|random| random.u8(3..8)) {
             group = cluster.operate(&group, &mut key, &crowd).await;
+            // A failback is a change of epoch too.
+            if failback.is_none() && fate.chance(0.2) {
+                cluster.haunt(&group, &crowd).await;
+            }
         }
     };
     or(operating, one_primary).await;

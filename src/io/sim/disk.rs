@@ -31,6 +31,8 @@ pub struct DiskFaults {
     pub capacity: Option<u64>,
     /// The chance that an operation takes a hundred times as long.
     pub stall_chance: f64,
+    /// What every operation takes beyond the usual.
+    pub slowness: Duration,
 }
 
 #[derive(Default)]
@@ -207,6 +209,7 @@ impl Opened {
         if fate.chance(self.disk.faults(|faults| faults.stall_chance)) {
             delay *= 100;
         }
+        delay += self.disk.faults(|faults| faults.slowness);
         let (completer, completion) = completion();
         self.clone().finish_after(delay, Box::new(move |disk| completer.complete(effect(disk))));
         completion

@@ -78,6 +78,12 @@ impl Network {
         sockets
     }
 
+    /// Takes the sockets off an address, and gives the means to put them back.
+    pub fn unplug(&self, address: SocketAddr) -> impl FnOnce() + use<> {
+        let (state, port) = (self.state.clone(), self.state.borrow_mut().ports.remove(&address));
+        move || state.borrow_mut().ports.extend(port.map(|port| (address, port)))
+    }
+
     /// Hands over a datagram at once, whatever the weather.
     pub fn deliver(&self, from: SocketAddr, to: SocketAddr, bytes: Vec<u8>) {
         let state = self.state.borrow();

@@ -270,7 +270,9 @@ impl Transport {
                     return has_room.then(|| session.probes_unanswered.push(probe));
                 }
                 _ => {
-                    return Probe::read_from_bytes(body).ok().map(|probe| session.path.answered(self.host.now(), probe));
+                    return Probe::read_from_bytes(body)
+                        .ok()
+                        .map(|probe| session.path.answered(self.host.now(), probe));
                 }
             };
             if session.receivers[channel].has_message() {

@@ -1,7 +1,7 @@
 //! Malformed datagrams from a peer that has the key: none may stop a member.
 //!
 //! A real group forms, loses a copy, takes it back and fails over, with calls forwarded by the witness all along. On
-//! the way, chosen hellos, beacons, segments and acknowledgements are opened, damaged and sealed again. A segment
+//! the way, chosen hellos, beacons, segments, acknowledgements and probes are opened, damaged and sealed again. A segment
 //! starts with a message's header, so this reaches every kind of message in the state where it is expected. Damage can
 //! make a well-formed lie, against which the group has no defence, so the calls' answers are not judged.
 
@@ -34,7 +34,7 @@ const LEASE: Duration = Duration::from_millis(300);
 /// `Accepted` if every call succeeded in spite of the damage.
 pub fn peers(bytes: &[u8]) -> Verdict {
     let mut input = Input::new(bytes);
-    let countdowns = [8, 256, 256, 256].map(|range| input.below(range));
+    let countdowns = [8, 256, 256, 256, 1, 16, 16].map(|range| input.below(range));
     let saboteur = Rc::new(RefCell::new(Saboteur { input, countdowns }));
     simulate(async move |fate| {
         let group = Group { network: Network::new(&fate), disks: [(); 3].map(|()| Disk::new(&fate)), fate, saboteur };
@@ -97,7 +97,7 @@ impl Group {
 struct Saboteur {
     input: Input,
     /// By kind of datagram: how many pass before the next is damaged.
-    countdowns: [usize; 4],
+    countdowns: [usize; 7],
 }
 
 impl Saboteur {
