@@ -7,8 +7,10 @@
 
 pub mod admin;
 pub mod agent;
+mod aside;
 mod boxes;
 mod catalogue;
+pub mod checkup;
 mod config;
 mod datagrams;
 mod desk;
@@ -22,6 +24,7 @@ mod inquiry;
 pub mod key;
 mod known_boxes;
 mod mount_hints;
+mod names;
 mod portmap;
 mod power;
 mod promise;
