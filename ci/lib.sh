@@ -19,6 +19,8 @@ guest_address=192.0.2.2
 
 # The process of each server, by name.
 declare -A process
+# A command to run at the end of an isolated suite.
+cleanup=
 
 fail() {
   echo "FAILED: $*" >&2
@@ -33,7 +35,7 @@ passed() {
 # ports, mounts and processes therefore meet nobody else's, and end with it. $scratch is its directory.
 isolate() {
   if ((BASHPID == 1)); then
-    trap 'status=$?; ((status == 0)) || show_logs' EXIT
+    trap 'status=$?; ((status == 0)) || show_logs; $cleanup' EXIT
     set -E
     trap 'echo "FAILED: ${BASH_SOURCE[0]} line $LINENO: $BASH_COMMAND" >&2' ERR
     ip link set lo up
@@ -179,4 +181,52 @@ make_tree() {
   ln "$1/odd/4096" "$1/odd/hard link"
   ln -s ../src "$1/odd/short link"
   ln -s "$(printf %0200d/ 1 2 3 4)" "$1/odd/long link"
+}
+
+# make_link BRIDGE PREFIX [MTU]: joins the hosts a, b and w, which it makes if need be, at PREFIX.11 to PREFIX.13. This
+# host is at PREFIX.1. On each host the interface is called BRIDGE, and its port here is BRIDGE-HOST.
+make_link() {
+  local bridge=$1 prefix=$2 mtu=${3:-1500} name number=11
+  ip link add "$bridge" mtu "$mtu" up type bridge
+  ip address add "$prefix.1/24" dev "$bridge"
+  for name in a b w; do
+    [[ -e /run/netns/$name ]] || ip netns add $name
+    ip link add "$bridge-$name" mtu "$mtu" master "$bridge" up type veth peer name "$bridge" mtu "$mtu" netns $name
+    ip -n $name address add "$prefix.$((number++))/24" dev "$bridge"
+    ip -n $name link set lo up
+    ip -n $name link set "$bridge" up
+  done
+}
+
+# Puts the link on which `guest` runs on the bridge `lan`.
+bridge_guest() {
+  ip tuntap add guest mode tap
+  ip link set guest master lan up
+}
+
+# start_copying SERVER OPTIONS TREE: a Linux client copies the tree there, again and again.
+start_copying() {
+  : >"$scratch/client.log"
+  guest copy "$@" >>"$scratch/client.log" 2>&1 &
+  copier=$!
+}
+
+files_copied() {
+  grep -c -- ' -> ' "$scratch/client.log" || true
+}
+
+has_copied() {
+  kill -0 "$copier" || fail "the client has ended"
+  (($(files_copied) >= $1))
+}
+
+copy_goes_on() {
+  wait_until "the copy to go on" has_copied $(($(files_copied) + 100))
+}
+
+# finish_copying SERVER: the client compares every copy with the original.
+finish_copying() {
+  nfs-cp /etc/hostname "nfs://$1/echo/finish?nfsport=2049&mountport=2049" >/dev/null
+  wait "$copier" || fail "the client saw an error"
+  passed "the client saw no error, and $(tail -n 1 "$scratch/client.log")"
 }

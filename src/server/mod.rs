@@ -124,12 +124,13 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     })?
 }
 
-/// Tells `--known-boxes` of each box, once it has formed.
+/// Tells its guard and `--known-boxes` of each box, once it has formed.
 async fn pass_on_identities(monitor: Rc<Monitor>) {
     let (config, mut passed_on) = (&monitor.cores.config, BTreeSet::new());
     loop {
         for (index, slot) in config.boxes.open() {
-            let Some(_) = slot.id.get().filter(|_| passed_on.insert(index)) else { continue };
+            let Some(id) = slot.id.get().filter(|_| passed_on.insert(index)) else { continue };
+            slot.config.float.iter().for_each(|float| float.identify(*id));
             if let Some(directory) = &config.known_boxes {
                 known_boxes::note(directory, slot.wire_name(), &slot.config.path);
             }
@@ -153,7 +154,7 @@ impl Server {
         let seats = Seats::new(config.boxes.all().count());
         let (data, admin) = DataDirectory::claim(core, &config.data).await?;
         for config in config.boxes.configs_mut().filter(|config| !config.floating.is_empty()) {
-            config.float = Some(Float::start(config.floating.clone(), config.replica.lease)?);
+            config.float = Some(Float::start(config.floating.clone(), &config.replica)?);
         }
         let mut doors = Vec::new();
         for listen in &config.listen {

@@ -2,6 +2,7 @@
 //! `cargo test` skips them. `ci/hosts` runs them, and docs/testing.md gives their settings.
 
 mod cluster;
+mod floating;
 #[path = "../support/history/mod.rs"]
 mod history;
 mod load;

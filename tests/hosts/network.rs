@@ -105,6 +105,41 @@ impl Network {
         network
     }
 
+    /// A second bridge, `front`, for clients alone. This thread is at .200 and ::200 on it.
+    pub fn add_front(&self) {
+        self.hub.ip("link add front address 02:00:00:00:00:02 up type bridge mcast_snooping 0\n");
+        self.hub.ip("address add 198.51.100.200/24 dev front\naddress add 2001:db8::200/64 dev front nodad\n");
+        self.hub.nft("add chain bridge faults delivering { type filter hook input priority 0; }");
+    }
+
+    /// Joins the host's interface `front` to that bridge's port `frontHOST`.
+    pub fn plug_in(&self, host: usize) {
+        let (namespace, number) = (&self.hosts[host], host + 1);
+        self.at_hub(&format!("link add front{host} master front up type veth peer front netns {}", namespace.path()));
+        namespace.ip(&format!(
+            "link set lo up\nlink set front up\naddress add 198.51.100.{number}/24 dev front\n\
+             address add 2001:db8::{number}/64 dev front nodad\n"
+        ));
+    }
+
+    /// Whether the clients on `front` hear nothing.
+    pub fn deafen_front(&self, is_deaf: bool) {
+        self.hub.nft(match is_deaf {
+            true => "add rule bridge faults delivering iifname \"front*\" drop",
+            false => "flush chain bridge faults delivering",
+        });
+    }
+
+    /// Runs lines of `ip`'s.
+    pub fn at_hub(&self, commands: &str) {
+        self.hub.ip(&format!("{commands}\n"));
+    }
+
+    /// Gives what the command prints.
+    pub fn on(&self, host: usize, words: &str) -> String {
+        succeeds(&mut self.hosts[host].command(words))
+    }
+
     /// Runs a program on the host, for no longer than the thread that starts it lives.
     pub fn launcher(&self, host: usize) -> Vec<String> {
         let namespace = format!("--net={}", self.hosts[host].path());

@@ -38,7 +38,7 @@ impl Connection {
         Ok(Connection::over(socket.into()))
     }
 
-    fn over(stream: TcpStream) -> Connection {
+    pub fn over(stream: TcpStream) -> Connection {
         static NEXT_XIDS: AtomicU32 = AtomicU32::new(0);
         stream.set_nodelay(true).unwrap();
         stream.set_read_timeout(Some(DEADLINE)).unwrap();

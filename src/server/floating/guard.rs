@@ -4,85 +4,87 @@
 //! keeps the connections open and silent while the group fails over, and then resets them. That reaches the clients
 //! whom the new primary did not know of.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ipnet::IpNet;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::SendFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use socket2::Socket;
 
-use super::orders::{Connection, Order, Setup};
-use crate::io::link::{self, Link};
-use crate::io::{Instant, uring::now};
+use super::connections::Connections;
+use super::holder::Holder;
+use super::orders::{Connection, Order, Report, Setup};
+use crate::io::{Instant, link, uring::now};
 
 /// The name under which `echo-server` runs as a guard.
 pub const NAME: &str = "echo-guard";
 
-/// In case the guard is killed or frozen along with its server.
-const LIFETIME: Duration = Duration::from_secs(2);
-const RENEWAL: Duration = Duration::from_millis(500);
 /// When to announce and tickle, in milliseconds. Linux answers one tickle in 500 ms, so the first waits for the
 /// announcement to take effect.
-pub(super) const ROUNDS: [u64; 6] = [5, 50, 200, 550, 1100, 2200];
+pub(super) const ROUNDS: [u64; 8] = [5, 50, 200, 550, 1100, 2200, 4400, 8800];
+/// After two moves in a row, a client may be on a connection that the primary between them had no time to list. So in
+/// these rounds, some clients are tickled at every port that Linux's might use.
+const SWEEP_ROUNDS: [usize; 2] = [1, 3];
+const SWEEP_PORTS: Range<u16> = 665..1024;
+const SWEEP_CLIENTS_MAX: usize = 32;
 /// How much longer than two leases a failover is given.
 const FAILOVER_MARGIN: Duration = Duration::from_millis(400);
-/// How many orders are taken, or waiting connections accepted, before the clock is looked at again.
+const FIREWALL_INTERVAL: Duration = Duration::from_secs(5);
+/// How often a guard without a server looks whether another has taken the addresses on this host.
+const SUCCESSOR_LOOK_INTERVAL: Duration = Duration::from_millis(10);
+/// How many orders are taken before the clock is looked at again.
 const BURST_MAX: usize = 4096;
 const NEVER: Instant = Instant(u64::MAX);
 
 struct Guard {
-    links: Vec<(IpNet, Link)>,
+    holders: Vec<Holder>,
     lease: Duration,
     /// The end of the server's lease.
     until: Instant,
     leaving: bool,
-    /// `None` unless this host has the addresses.
-    renew_at: Option<Instant>,
-    failing: bool,
+    /// The lease runs, so this host has each address that is free.
+    is_primary: bool,
     rounds: VecDeque<Instant>,
     tickles: BTreeSet<Connection>,
-    listeners: Vec<Socket>,
-    connections: BTreeMap<u64, Socket>,
-    /// Closed by the server, or never accepted, while this host did not have the addresses.
-    abandoned: Vec<Socket>,
+    must_sweep: bool,
+    connections: Connections,
     reset_at: Instant,
+    firewall_at: Instant,
+    /// What the server was last told. `None` if it awaits an answer.
+    reported: Option<Report>,
 }
 
 /// `setup` is the process's argument.
 pub fn run(setup: &str) -> Result<(), Box<dyn std::error::Error>> {
     // Whoever stops all of a service's processes, or all called echo-server, must not take the guard first.
     rustix::thread::set_name(c"echo-guard")?;
-    for signal in [SIGHUP, SIGINT, SIGTERM] {
+    for signal in [SIGHUP, SIGINT, SIGTERM, libc::SIGPWR] {
         signal_hook::flag::register(signal, Arc::default())?;
     }
-    let Setup { addresses, lease } = serde_json::from_str(setup)?;
-    let mut links = Vec::new();
-    for address in addresses {
-        let address = address.parse()?;
-        links.push((address, Link::open(address)?));
-    }
-    let (rounds, tickles, listeners, connections, abandoned) = Default::default();
+    let setup: Setup = serde_json::from_str(setup)?;
+    let holders = setup.addresses.iter().map(|address| address.parse().map(|address| Holder::new(address, &setup)));
     let mut guard = Guard {
-        links,
-        lease,
+        holders: holders.collect::<Result<_, _>>()?,
+        lease: setup.lease,
         until: Instant(0),
         leaving: false,
-        renew_at: None,
-        failing: false,
-        rounds,
-        tickles,
-        listeners,
-        connections,
-        abandoned,
+        is_primary: false,
+        rounds: VecDeque::new(),
+        tickles: BTreeSet::new(),
+        must_sweep: false,
+        connections: Connections::default(),
         reset_at: NEVER,
+        firewall_at: now() + FIREWALL_INTERVAL,
+        reported: Some(Report::default()),
     };
     while guard.take_orders().is_ok() {
         guard.act();
+        guard.report();
     }
     guard.finish();
     Ok(())
@@ -91,8 +93,9 @@ pub fn run(setup: &str) -> Result<(), Box<dyn std::error::Error>> {
 impl Guard {
     /// Waits for an order or for the next thing to do. Fails when the server has gone.
     fn take_orders(&mut self) -> io::Result<()> {
-        let held = self.renew_at.map(|renew_at| renew_at.min(self.until).min(*self.rounds.front().unwrap_or(&NEVER)));
-        let wait = Timespec::try_from(held.unwrap_or(self.reset_at) - now()).ok();
+        let due = if self.is_primary { self.until.min(*self.rounds.front().unwrap_or(&NEVER)) } else { self.reset_at };
+        let due = self.holders.iter().map(|holder| holder.look_at).fold(due, Instant::min);
+        let wait = Timespec::try_from(due - now()).ok();
         let _interrupted = poll(&mut [PollFd::new(&io::stdin(), PollFlags::IN)], wait.as_ref());
         for _ in 0..BURST_MAX {
             match Order::receive(io::stdin()) {
@@ -105,27 +108,25 @@ impl Guard {
     }
 
     fn obey(&mut self, order: Order, descriptor: Option<OwnedFd>) {
-        match order {
-            Order::Hold(until) => {
-                self.until = until;
-                let _server_is_frozen = rustix::net::send(io::stdin(), &[1], SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
-            }
-            Order::Tickle(connections) => {
+        match (order, descriptor) {
+            (Order::Identity(box_id), _) => self.holders.iter_mut().for_each(|holder| holder.box_id = Some(box_id)),
+            (Order::Hold(until), _) => (self.until, self.reported) = (until, None),
+            (Order::Tickle(connections), _) => {
                 self.tickles.extend(connections);
                 self.begin_rounds();
             }
-            Order::Listener => self.listeners.extend(descriptor.map(Socket::from)),
-            Order::Opened(id) => {
-                self.connections.extend(descriptor.map(|descriptor| (id, descriptor.into())));
-                if self.renew_at.is_none() {
+            (Order::Listener, Some(socket)) => {
+                self.connections.listen(socket.into(), self.holders.iter().map(Holder::address));
+            }
+            (Order::Opened(id, connection), Some(socket)) => {
+                self.connections.opened(id, connection, socket.into());
+                if !self.is_primary {
                     self.reset_later();
                 }
             }
-            Order::Closed(id) => {
-                let connection = self.connections.remove(&id);
-                self.abandoned.extend(connection.filter(|_| self.renew_at.is_none() && self.reset_at != NEVER));
-            }
-            Order::Leave => {
+            (Order::Listener | Order::Opened(..), None) => {}
+            (Order::Closed(id), _) => self.connections.closed(id, self.reset_at != NEVER),
+            (Order::Leave, _) => {
                 self.leaving = true;
                 self.give_up();
             }
@@ -133,42 +134,48 @@ impl Guard {
     }
 
     fn act(&mut self) {
-        let now = now();
-        if self.leaving || now >= self.until {
+        if self.leaving || now() >= self.until {
             self.give_up();
-        } else if self.renew_at.is_none_or(|renew_at| now >= renew_at) {
+        } else if !self.is_primary {
             self.take();
         }
-        if self.renew_at.is_some() && self.rounds.pop_front_if(|due| now >= *due).is_some() {
+        let mut must_announce = false;
+        for holder in &mut self.holders {
+            if now() >= holder.look_at {
+                holder.look();
+            }
+            must_announce |= std::mem::take(&mut holder.must_announce) && holder.announce();
+        }
+        if must_announce {
+            self.begin_rounds();
+        }
+        if self.is_primary && self.rounds.pop_front_if(|due| now() >= *due).is_some() {
             self.announce();
         }
-        if now >= self.reset_at {
+        if now() >= self.reset_at {
+            self.connections.adopt_backlog();
             self.reset();
+        }
+        if now() >= self.firewall_at {
+            self.firewall_at = now() + FIREWALL_INTERVAL;
+            self.connections.install_firewall();
         }
     }
 
+    /// A client connects again as soon as it is reset, and may answer a reset of an old socket as it does a tickle. So
+    /// the addresses are here, and announced, before that.
     fn take(&mut self) {
-        let was_failing = std::mem::take(&mut self.failing);
-        for (address, link) in &mut self.links {
-            // The interface may have been made anew.
-            let reopen = |link: &mut Link| Link::open(*address).map(|new| *link = new);
-            if let Err(error) = link.take(LIFETIME).or_else(|_| reopen(link).and_then(|()| Ok(link.take(LIFETIME)?))) {
-                self.failing = true;
-                if !was_failing {
-                    tracing::error!("cannot take the floating address {address}, and will keep trying: {error}");
-                }
-            } else if self.renew_at.is_none() {
-                tracing::info!("took the floating address {address}");
-            }
+        self.is_primary = true;
+        if self.reset_at != NEVER {
+            self.connections.adopt_backlog();
         }
-        if self.renew_at.replace(now() + RENEWAL).is_none() || was_failing && !self.failing {
-            self.reset_at = NEVER;
-            self.abandoned.clear();
-            for (_, link) in &self.links {
-                let _repeated_below = link.announce();
-            }
-            self.begin_rounds();
+        self.must_sweep = false;
+        for holder in &mut self.holders {
+            self.must_sweep |= holder.want();
+            holder.announce();
         }
+        self.tickles.extend(self.connections.open());
+        self.reset();
     }
 
     fn begin_rounds(&mut self) {
@@ -176,61 +183,65 @@ impl Guard {
     }
 
     fn announce(&mut self) {
-        for (address, link) in &self.links {
-            let mut outcome = link.announce();
-            for &Connection { local, peer } in &self.tickles {
-                outcome = outcome.and(link.tickle(local, peer));
-            }
-            if let Err(error) = outcome {
-                tracing::debug!("not every client of {address} was told that it has moved: {error}");
+        let is_sweep = self.must_sweep && SWEEP_ROUNDS.contains(&(ROUNDS.len() - self.rounds.len() - 1));
+        let unlisted = if is_sweep { self.unlisted() } else { BTreeSet::new() };
+        // Those that are open here are spared: a client that has just answered a tickle ignores the next.
+        let (open, mut has_all) = (self.connections.open(), true);
+        for holder in &mut self.holders {
+            if holder.announce() {
+                let stranded = self.tickles.union(&unlisted).filter(|connection| !open.contains(connection));
+                stranded.for_each(|connection| holder.tickle(*connection));
+            } else {
+                has_all = false;
             }
         }
-        if self.rounds.is_empty() {
+        if self.rounds.is_empty() && has_all {
             self.tickles.clear();
         }
     }
 
+    /// The connections that the listed clients could have made since.
+    fn unlisted(&self) -> BTreeSet<Connection> {
+        let reserved = self.tickles.iter().filter(|connection| SWEEP_PORTS.contains(&connection.peer.port()));
+        let clients = BTreeSet::from_iter(reserved.map(|Connection { local, peer }| (*local, peer.ip())));
+        let at_every_port =
+            |(local, client)| SWEEP_PORTS.map(move |port| Connection { local, peer: SocketAddr::new(client, port) });
+        clients.into_iter().take(SWEEP_CLIENTS_MAX).flat_map(at_every_port).collect()
+    }
+
+    fn report(&mut self) {
+        let mut report = Report::default();
+        self.holders.iter().for_each(|holder| holder.report(&mut report));
+        if self.reported.as_ref() != Some(&report) {
+            let bytes = serde_json::to_vec(&report).expect("plain data");
+            // It fails if the server is frozen.
+            let sent = rustix::net::send(io::stdin(), &bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+            self.reported = sent.is_ok().then_some(report);
+        }
+    }
+
     fn give_up(&mut self) {
-        if self.renew_at.take().is_none() {
-            return;
+        if std::mem::take(&mut self.is_primary) {
+            self.holders.iter_mut().for_each(Holder::release);
+            self.reset_later();
         }
-        let outcomes: Vec<_> = self.links.iter().map(|(address, link)| (*address, link.give_up())).collect();
-        for (address, outcome) in outcomes {
-            match outcome {
-                Ok(()) => tracing::info!("gave up the floating address {address}"),
-                Err(error) => tracing::error!("cannot give up {address}, which goes within {LIFETIME:?}: {error}"),
-            }
-        }
-        self.tickles.clear();
-        self.reset_later();
     }
 
     fn reset_later(&mut self) {
         self.reset_at = self.reset_at.min(now() + 2 * self.lease + FAILOVER_MARGIN);
     }
 
-    /// The kernel goes on making connections for a server that is frozen.
-    fn adopt_backlog(&mut self) {
-        for listener in &self.listeners {
-            self.abandoned.extend(std::iter::from_fn(|| Some(listener.accept().ok()?.0)).take(BURST_MAX));
-        }
-    }
-
     fn reset(&mut self) {
-        self.adopt_backlog();
-        self.abandoned.iter().chain(self.connections.values()).for_each(link::reset);
-        self.abandoned.clear();
-        self.connections.clear();
+        self.connections.reset();
         self.reset_at = NEVER;
     }
 
-    /// The ports are freed at once, for a server that is started again.
     fn finish(mut self) {
         self.give_up();
-        self.adopt_backlog();
-        self.listeners.clear();
-        if self.reset_at != NEVER && !(self.abandoned.is_empty() && self.connections.is_empty()) {
-            std::thread::sleep(self.reset_at - now());
+        self.connections.stop_listening();
+        let is_back = || self.holders.iter().any(|holder| link::is_on_this_host(holder.address()));
+        while self.reset_at != NEVER && now() < self.reset_at && !self.connections.is_empty() && !is_back() {
+            std::thread::sleep(SUCCESSOR_LOOK_INTERVAL);
         }
         self.reset();
     }

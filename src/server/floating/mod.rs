@@ -6,9 +6,16 @@
 //!   server that is killed and runs beside one that is frozen.
 //! - The guard shares the listeners and the clients' connections. A dying server therefore closes and refuses nothing.
 //! - The primary records those connections in the box (`tenure`), so that the next one can tickle them.
+//!
+//! The guard also finds out whether clients could reach this host (`neighbours`), and whether the address is somebody
+//! else's (`rivals`).
 
+mod connections;
 pub mod guard;
+mod holder;
+mod neighbours;
 mod orders;
+mod rivals;
 mod tenure;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,9 +36,10 @@ use socket2::{Domain, Socket, Type};
 use super::Error;
 use super::watch::{events, systemd};
 use crate::io::Instant;
-use crate::io::link::Link;
+use crate::io::link::{self, LinkError};
 use crate::io::uring::{Core, Mailbox, Watched};
-use orders::{Connection, Order, Setup};
+use crate::replica;
+use orders::{Connection, ORDER_BYTES_MAX, Order, Report, Setup};
 pub(super) use tenure::Keeper;
 
 /// A guard that takes no order for this long counts as gone.
@@ -45,6 +53,7 @@ pub struct Float {
     guard: Mutex<Child>,
     orders: Socket,
     unanswered: AtomicBool,
+    report: Mutex<Report>,
     roll: Mutex<Roll>,
     /// Rung when the roll changes.
     bell: Mailbox<()>,
@@ -60,15 +69,20 @@ struct Roll {
 }
 
 impl Float {
-    /// Fails unless this host could take each address.
-    pub(super) fn start(addresses: Vec<IpNet>, lease: Duration) -> Result<Arc<Float>, Error> {
+    /// Fails unless this host could take each address. A member of a group is of use without the interface, so it starts.
+    pub(super) fn start(addresses: Vec<IpNet>, config: &replica::Config) -> Result<Arc<Float>, Error> {
+        let (lease, is_group) = (config.lease, config.members.len() > 1 || config.policy.join);
         for &address in &addresses {
-            Link::open(address).map_err(|cause| Error::Floating { address, cause })?;
+            match link::clear(address) {
+                Err(LinkError::NoInterface) if is_group => {}
+                outcome => outcome.map_err(|cause| Error::Floating { address, cause })?,
+            }
         }
         let start = || {
             let (orders, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
             orders.set_write_timeout(Some(ORDER_TIME_MAX))?;
-            let setup = Setup { addresses: addresses.iter().map(IpNet::to_string).collect(), lease };
+            let members = config.members.iter().map(|member| member.address.ip()).collect();
+            let setup = Setup { addresses: addresses.iter().map(IpNet::to_string).collect(), lease, is_group, members };
             let mut command = Command::new("/proc/self/exe");
             // In a group of its own, it is spared what a terminal sends to the server.
             command.arg0(guard::NAME).arg(serde_json::to_string(&setup)?).process_group(0);
@@ -80,6 +94,7 @@ impl Float {
                 guard,
                 orders,
                 unanswered: false.into(),
+                report: Mutex::default(),
                 roll: Mutex::default(),
                 bell: Mailbox::new(1)?,
             }))
@@ -102,6 +117,14 @@ impl Float {
         self.roll.lock().expect("nothing panics under this lock")
     }
 
+    fn report(&self) -> MutexGuard<'_, Report> {
+        self.report.lock().expect("nothing panics under this lock")
+    }
+
+    pub(super) fn identify(&self, box_id: u64) {
+        self.order(&Order::Identity(box_id), None);
+    }
+
     /// `None` once the server is stopping.
     fn connections(&self) -> Option<BTreeSet<Connection>> {
         let roll = self.roll();
@@ -121,9 +144,10 @@ impl Float {
         let mut roll = self.roll();
         let id = roll.next_id;
         roll.next_id += 1;
-        roll.open.insert(id, Connection { local, peer });
+        let connection = Connection { local, peer };
+        roll.open.insert(id, connection);
         drop(roll);
-        self.order(&Order::Opened(id), Some(socket.as_fd()));
+        self.order(&Order::Opened(id, connection), Some(socket.as_fd()));
         let _rung_already = self.bell.send(());
         Enrolment { float: self.clone(), id }
     }
@@ -143,25 +167,28 @@ impl Float {
     /// Resolves if the guard goes or falls silent, once the addresses have been given up in its stead.
     pub(super) async fn unguarded(&self, core: &Core) -> Error {
         let (host, orders, mut silences) = (core.host(), Watched::for_reading(core, self.orders.as_fd()), 0);
-        let read =
-            |orders: &BorrowedFd<'_>| Ok::<_, io::Error>(rustix::net::recv(orders, &mut [0], RecvFlags::DONTWAIT)?.0);
+        let mut bytes = vec![0; ORDER_BYTES_MAX];
+        let mut read = |orders: &BorrowedFd<'_>| -> io::Result<Report> {
+            let (length, _) = rustix::net::recv(orders, &mut bytes[..], RecvFlags::DONTWAIT)?;
+            Ok(serde_json::from_slice(&bytes[..length])?)
+        };
         // Counted in parts, so that a pause of this process is not held against the guard.
         while silences < SILENCES_MAX {
             let was_asked = self.unanswered.load(Ordering::Relaxed);
-            let answer = poll_fn(|context| orders.poll_read_with(context, read));
+            let answer = poll_fn(|context| orders.poll_read_with(context, &mut read));
             match host.timeout(ORDER_TIME_MAX / SILENCES_MAX, answer).await {
                 None => silences += u32::from(was_asked),
-                Some(Ok(1..)) => {
-                    silences = 0;
+                Some(Ok(report)) => {
+                    (silences, *self.report()) = (0, report);
                     self.unanswered.store(false, Ordering::Relaxed);
                 }
-                Some(_) => break,
+                Some(Err(_)) => break,
             }
         }
         let _dead_already = self.guard.lock().expect("nothing panics under this lock").kill();
         for &address in &self.addresses {
             // If this fails, the address's lifetime ends it.
-            let _ = Link::open(address);
+            let _ = link::clear(address);
         }
         Error::Unguarded(self.addresses[0])
     }

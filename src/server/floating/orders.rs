@@ -1,8 +1,8 @@
-//! What a server tells its guard. Both are the same binary, so this is no part of any format.
+//! What a server and its guard tell each other. Both are the same binary, so this is no part of any format.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
@@ -15,13 +15,23 @@ use crate::io::Instant;
 
 /// So many fit in [`ORDER_BYTES_MAX`].
 pub const TICKLES_MAX: usize = 64;
-const ORDER_BYTES_MAX: usize = 16 << 10;
+pub const ORDER_BYTES_MAX: usize = 16 << 10;
 
 /// The guard's one argument.
 #[derive(Serialize, Deserialize)]
 pub struct Setup {
     pub addresses: Vec<String>,
     pub lease: Duration,
+    pub is_group: bool,
+    /// The addresses in this server's flags.
+    pub members: Vec<IpAddr>,
+}
+
+/// The guard sends this when it changes, and in answer to [`Order::Hold`].
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Report {
+    pub cut_off: Option<String>,
+    pub problems: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -32,13 +42,15 @@ pub struct Connection {
 
 #[derive(Serialize, Deserialize)]
 pub enum Order {
+    /// The id of the box whose addresses these are.
+    Identity(u64),
     /// Have the addresses until then.
     Hold(Instant),
     /// These were open to an earlier primary.
     Tickle(Vec<Connection>),
     /// Comes with its socket, as does the next.
     Listener,
-    Opened(u64),
+    Opened(u64, Connection),
     Closed(u64),
     /// Give up the addresses, and never take them again.
     Leave,

@@ -68,18 +68,19 @@ impl Keeper {
     }
 
     pub fn problems(&self) -> Vec<String> {
-        Vec::new()
+        self.float.report().problems.clone()
     }
 
     pub fn cut_off(&self) -> Option<String> {
-        None
+        self.float.report().cut_off.clone()
     }
 
     /// Runs while this member is primary. When it is dropped the addresses stay until the lease ends, so they do not
     /// move in an election that the same member wins.
     pub async fn run(&self, store: &Store) {
         let host = store.host();
-        while store.transact(|_| Ok(())).await.is_ok() {
+        while let Ok(box_id) = store.transact(|txn| Ok(txn.box_id())).await {
+            self.float.identify(box_id);
             let until = Cell::new(Instant(u64::MAX));
             let renew = async {
                 loop {
@@ -108,18 +109,15 @@ impl Keeper {
     async fn follow_roll(&self, store: &Store) -> Result<std::convert::Infallible, Failure> {
         let host = store.host();
         let mut listed = store.transact(list).await?;
-        let (mut inherited, mut untickled) = (listed.clone(), listed.clone());
+        let mut inherited = listed.clone();
+        for some in Vec::from_iter(listed.iter().copied()).chunks(TICKLES_MAX) {
+            self.float.order(&Order::Tickle(some.to_vec()), None);
+        }
         let tickled = host.now() + Duration::from_millis(guard::ROUNDS[guard::ROUNDS.len() - 1]);
         loop {
             let Some(open) = self.float.connections() else { return pending().await };
             if host.now() >= tickled {
                 inherited.clear();
-                untickled.clear();
-            }
-            // Those that are open here are spared: a client that has just answered a tickle ignores the next.
-            let stranded: Vec<_> = untickled.extract_if(.., |connection| !open.contains(connection)).collect();
-            for some in stranded.chunks(TICKLES_MAX) {
-                self.float.order(&Order::Tickle(some.to_vec()), None);
             }
             let new: Vec<_> = open.difference(&listed).take(CHANGES_MAX).copied().collect();
             let ended = listed.difference(&open).filter(|connection| !inherited.contains(connection));
