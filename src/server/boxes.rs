@@ -21,6 +21,7 @@ use crate::replica::{Call, Refusal, Replica, Service};
 
 /// NFS and its lock manager, an operator's inquiries, and the floating addresses.
 struct Services {
+    file: storage::Whereabouts,
     manager: nlm::Manager,
     keeper: Option<Keeper>,
 }
@@ -58,7 +59,8 @@ impl Service for Services {
     }
 
     fn problems(&self) -> Vec<String> {
-        self.manager.problems().into_iter().chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
+        let own = self.manager.problems().into_iter().chain(self.file.problem());
+        own.chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
     }
 
     fn cut_off(&self) -> Option<String> {
@@ -80,6 +82,7 @@ pub(super) async fn start(
     let site = Premises { core: core.clone(), cores: cores.clone(), index };
     let server = Rc::new(nfs::Server::new(allow.clone()));
     let service = Rc::new(Services {
+        file: storage::Whereabouts::of(&disk),
         manager: nlm::Manager::new(server, Rc::new(core.clone()), addresses(&cores.config, index)),
         keeper: config.float.clone().map(|float| Keeper::new(core, float)),
     });

@@ -78,12 +78,13 @@ fn wants_html(headers: &[httparse::Header]) -> bool {
 
 async fn respond(monitor: &Monitor, target: &str, wants_html: bool) -> Response {
     let status = async || monitor.status().await.map(|status| json!(status));
-    match target.split_once('?').map_or(target, |(path, _query)| path) {
+    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    match path {
         "/status" => match monitor.status().await {
             Ok(status) => Response::json(OK, &status),
             Err(reason) => Response::json(UNAVAILABLE, &error(reason)),
         },
-        "/healthz" => match monitor.health().await {
+        "/healthz" => match monitor.health(query.split('&').find_map(|pair| pair.strip_prefix("box="))).await {
             Ok(()) => Response::text(OK, "ok"),
             Err(reason) => Response::text(UNAVAILABLE, &reason),
         },

@@ -50,7 +50,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use futures_lite::FutureExt;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 pub use error::Error;
 pub use floating::guard;
@@ -88,6 +88,13 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     uring::run(async |core| {
         let signals = Signals::catch(&core, &[SIGTERM, SIGINT])?;
         let warnings = Signals::catch(&core, &[libc::SIGPWR])?;
+        let hangups = Signals::catch(&core, &[SIGHUP])?;
+        let _hangups = core.host().start(async move {
+            loop {
+                hangups.next().await;
+                tracing::info!("SIGHUP is ignored. To change the flags, restart the server");
+            }
+        });
         let (server, doors) = Server::bind(&core, config).await?;
         let serving = async {
             server.monitor.watch.systemd.starting();

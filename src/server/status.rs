@@ -59,12 +59,16 @@ impl Monitor {
         })
     }
 
-    /// Whether calls sent to this member get answered, for every box. The error says why not.
-    pub(super) async fn health(&self) -> Result<(), String> {
+    /// Whether calls sent to this member get answered, for `only` that box or for every one. The error says why not.
+    pub(super) async fn health(&self, only: Option<&str>) -> Result<(), String> {
         if self.phase.get() == Phase::Stopping {
             return Err("the server is stopping".into());
         }
-        let boxes = self.survey().await?;
+        let mut boxes = self.survey().await?;
+        if let Some(name) = only {
+            boxes.retain(|sight| sight.name == name);
+            boxes.first().ok_or("this server has no box of that name")?;
+        }
         let reasons: Vec<_> = boxes.iter().filter(|sight| !sight.state.answers_calls()).map(Sight::describe).collect();
         if reasons.is_empty() { Ok(()) } else { Err(reasons.join("\n")) }
     }

@@ -6,6 +6,7 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -102,6 +103,33 @@ pub async fn format(
             sync_parent(path)?;
             Ok(format)
         }
+    }
+}
+
+/// Tells whether a box's open file is still where the next start will look for it.
+pub(super) struct Whereabouts {
+    /// The kernel's account of the open file's name, which it gives without waiting for the disk.
+    link: PathBuf,
+    at_first: Option<PathBuf>,
+}
+
+impl Whereabouts {
+    pub(super) fn of(disk: &Disk) -> Whereabouts {
+        let link = PathBuf::from(format!("/proc/self/fd/{}", disk.file().as_raw_fd()));
+        Whereabouts { at_first: link.read_link().ok().filter(|_| !disk.is_block_device()), link }
+    }
+
+    pub(super) fn problem(&self) -> Option<String> {
+        let at_first = self.at_first.as_ref()?;
+        let now = self.link.read_link().ok().filter(|now| now != at_first)?;
+        let [at_first, now] = [at_first, &now].map(|path| path.to_string_lossy());
+        Some(match now.ends_with(" (deleted)") {
+            true => format!(
+                "{at_first} has been deleted or replaced, and all that it holds goes when this server stops. Take an \
+                 `echo-ctl backup` now. In a group, then restart this member, and it is copied anew"
+            ),
+            false => format!("{at_first} has been moved to {now}, where the next start will not find it. Move it back"),
+        })
     }
 }
 

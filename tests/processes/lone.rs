@@ -1,5 +1,6 @@
 //! A server on its own.
 
+mod accidents;
 mod unread_log;
 
 use echo::nfs::client::*;

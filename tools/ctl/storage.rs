@@ -6,6 +6,7 @@ pub mod image;
 mod resize;
 mod restore;
 
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use echo::disk::{Format, Kind};
@@ -117,11 +118,22 @@ pub fn run(data: &Path, command: Command) -> Outcome {
     }
 }
 
+/// Root makes boxes for a server that runs as the owner of their directory.
+fn give_to_owner_of_directory(path: &Path) -> std::io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let (own, directory) = (path.metadata()?, path.parent().unwrap_or(&path).metadata()?);
+    if !rustix::process::geteuid().is_root() || directory.uid() == 0 || own.file_type().is_block_device() {
+        return Ok(());
+    }
+    std::os::unix::fs::lchown(path, Some(directory.uid()), Some(directory.gid()))
+}
+
 fn format(path: &Path, size: Option<u64>, log_size: u64, witness: bool) -> Outcome {
     let kind = if witness { Kind::Witness } else { Kind::Copy };
     let default_size = flags::size(flags::SIZE_DEFAULT)?;
     let choose = |room: Option<u64>| Format { kind, size: size.or(room).unwrap_or(default_size), log_size };
     let made = uring::run(async |core| storage::format(&core, path, choose).await)?;
+    let made = made.and_then(|made| Ok(give_to_owner_of_directory(path).map(|()| made)?));
     let path = path.display();
     let made = made.map_err(|error| format!("{path}: {error}"))?;
     let what = match kind {

@@ -58,7 +58,10 @@ fn to_output(source: &mut Source, bar: &ProgressBar) -> Outcome<(End, u64)> {
         return Err("a backup is not text. Give a file, or send the output to one or to a pipe".into());
     }
     let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let taken = take(source, &output, &std::env::temp_dir(), bar)?;
+    // A container's root may be read-only.
+    let places = [std::env::temp_dir(), source.data.into()];
+    let spool_directory = places.iter().find(|place| tempfile::tempfile_in(place).is_ok()).unwrap_or(&places[0]);
+    let taken = take(source, &output, spool_directory, bar)?;
     if output.metadata()?.is_file() {
         output.sync_all().map_err(unwritten)?;
     }

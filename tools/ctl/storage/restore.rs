@@ -21,7 +21,7 @@ use futures_lite::future::or;
 use indicatif::{HumanBytes, ProgressBar};
 
 use super::archive::{End, Frame, Reader};
-use super::{Target, progress_bar, stage};
+use super::{Target, give_to_owner_of_directory, progress_bar, stage};
 use crate::{Outcome, print, print_json};
 
 const CACHE_SIZE: u64 = 128 << 20;
@@ -45,6 +45,7 @@ pub fn run(data: &Path, from: &Path, Target { only, json }: Target) -> Outcome {
 
     let (path, existed, bar) = (data.join(format!("{name}.box")), data.exists(), progress_bar("restoring"));
     bar.set_length(length);
+    let mut made = Vec::from_iter(data.ancestors().take_while(|path| *path != Path::new("") && !path.exists()));
     let _lock = claim(data, &path, only.is_some())?;
     let built = uring::run(async |core| build(&core, &path, &name, reader, &bar).await);
     let end = built.map_err(Into::into).flatten().map_err(|error| {
@@ -52,6 +53,11 @@ pub fn run(data: &Path, from: &Path, Target { only, json }: Target) -> Outcome {
         failed(&error)
     })?;
     bar.finish_and_clear();
+    made.insert(0, &path);
+    for made in made.iter().rev() {
+        give_to_owner_of_directory(made)
+            .map_err(|error| format!("cannot give {} to the server's user: {error}. Use chown", made.display()))?;
+    }
 
     let (size, time, file) = (path.metadata()?.len(), end.time(), path.to_string_lossy());
     if json {
