@@ -76,7 +76,7 @@ impl Roster {
         if let Some(other) = facts.other_boxes.iter().find(|other| digest(other) == stored.annex.box_name) {
             let other = other.split('~').next().unwrap_or(other);
             return Err(StartError::Config(format!(
-                "it holds box {other}, and was left untouched. Have two disks changed places? Give each --box a path \
+                "it holds box {other}, or it is a copy of that, and was left untouched. Have two disks changed places? Give each --box a path \
                  that stays, such as one under /dev/disk/by-id. To rename a box, run `echo-ctl box rename`"
             )));
         }

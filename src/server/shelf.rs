@@ -39,6 +39,8 @@ pub struct Slot {
     pub id: OnceLock<u64>,
     pub meter: Meter,
     pub allow: Allow,
+    /// Its file was there before this run of the server.
+    pub is_old: bool,
     name: RwLock<String>,
     is_open: AtomicBool,
 }
@@ -88,7 +90,8 @@ impl Shelf {
         let (index, name) =
             (self.0.iter().position(|slot| slot.get().is_none())?, config.replica.box_name.clone().into());
         let (id, meter, allow, is_open) = (OnceLock::new(), Meter::default(), allow.copy(), is_open.into());
-        self.0[index].set(Box::new(Slot { config, id, meter, allow, name, is_open })).ok().map(|()| index)
+        let is_old = config.path.exists();
+        self.0[index].set(Box::new(Slot { config, id, meter, allow, is_old, name, is_open })).ok().map(|()| index)
     }
 
     pub fn all(&self) -> impl Iterator<Item = (usize, &Slot)> {

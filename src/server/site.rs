@@ -99,7 +99,8 @@ impl Site for Premises {
             flags.retain(|flag, _| flag == "lease");
         }
         let listen = config.listen.iter().filter(|listen| listen.serves(own)).map(|listen| listen.address);
-        let others = config.boxes.open().filter(|(index, _)| *index != self.index);
+        // A new box may take the name of one that the flags have given another.
+        let others = config.boxes.open().filter(|(index, slot)| *index != self.index && slot.is_old);
         Facts {
             path: own.path.display().to_string(),
             flags,

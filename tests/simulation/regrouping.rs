@@ -155,7 +155,8 @@ impl Cluster {
             if was_member {
                 let is_removed = |status: Status| status.members.iter().any(|one| one.standing == Membership::Removed);
                 self.wait_until("a removed member to learn of it", || node.status().is_some_and(is_removed)).await;
-                let image = images.iter().find(|(name, _)| *name == node.member.name);
+                // The image of a lone server is a whole box, and has no means to know better.
+                let image = images.iter().find(|(name, _)| *name == node.member.name && images.len() > 1);
                 if let Some((_, image)) =
                     image.filter(|_| self.shape.quorum == Quorum::Majority && self.fate.chance(0.3))
                 {

@@ -34,7 +34,8 @@ impl Cluster {
         self.work(crowd).await;
         if let Some(other) = self.anyone(&self.nodes).filter(|_| self.fate.chance(0.4)) {
             other.cut_power();
-            self.work(crowd).await;
+            crowd.burst(20);
+            self.fate.sleep(node.lease.get() * 2).await;
             self.start(&other);
         }
         self.await_health().await;
@@ -71,6 +72,8 @@ impl Cluster {
         self.start(node);
         self.await_health().await;
         self.work(crowd).await;
+        // A machine that is reverted within its lease, or whose clock goes back with it, answers reads from its old state.
+        self.fate.sleep(node.lease.get()).await;
         self.await_health().await;
         info!("fault: the machine of {} is reverted to its snapshot", node.member.name);
         node.cut_power();

@@ -138,7 +138,7 @@ fn broken_trees_are_found() {
         Ok(())
     });
     expect("newer version", |txn, _| {
-        txn.write(FIRST_PAGE)?[16] = 2;
+        txn.write(FIRST_PAGE)?[16] = 0x80;
         assert_eq!(fs::format(txn), Err(Error::NewerFormat));
         Ok(())
     });

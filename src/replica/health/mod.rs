@@ -25,8 +25,8 @@ use links::Symptoms;
 
 /// While the box has a primary. Without one, every step may have news.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
-/// Members that start together find each other in this time, so the log says nothing of them before.
-const START_TIME: Duration = Duration::from_secs(1);
+/// Members that start find each other in this time, so a problem is logged only once it has lasted as long.
+const LOGGING_DELAY: Duration = Duration::from_millis(500);
 const REPORTING_PROTOCOL: u8 = 3;
 
 /// Names and fields are part of the protocol between releases.
@@ -45,9 +45,9 @@ pub(super) struct Report {
 }
 
 pub(super) struct Health {
-    started: Instant,
     due: Cell<Instant>,
-    logged: RefCell<Vec<String>>,
+    /// Each problem, with when it began, or with `None` once it has been logged.
+    logged: RefCell<BTreeMap<String, Option<Instant>>>,
     symptoms: RefCell<[Symptoms; MEMBERS_MAX]>,
     /// By seat, each with the generation of the link that it came or went on.
     reports: RefCell<[Option<(u64, Report)>; MEMBERS_MAX]>,
@@ -57,7 +57,7 @@ pub(super) struct Health {
 impl Health {
     pub fn new(now: Instant) -> Health {
         let (logged, symptoms, reports, sent) = Default::default();
-        Health { started: now, due: now.into(), logged, symptoms, reports, sent }
+        Health { due: now.into(), logged, symptoms, reports, sent }
     }
 
     /// The last one from that seat, however long ago.
@@ -127,12 +127,13 @@ impl Replica {
         health.due.set(now + REVIEW_INTERVAL);
         self.review_disk(&election);
         let (own, member) = (self.own_problems(&election), self.roster.name(self.roster.me()));
-        if now >= health.started + START_TIME {
-            let problems = self.problems_beside(&election, own.clone());
-            for problem in problems.iter().filter(|problem| !health.logged.borrow().contains(problem)) {
+        let earlier = health.logged.take();
+        for problem in self.problems_beside(&election, own.clone()) {
+            let mut since = earlier.get(&problem).copied().unwrap_or(Some(now));
+            if since.take_if(|since| now - *since >= LOGGING_DELAY).is_some() {
                 tracing::warn!("{problem}");
             }
-            health.logged.replace(problems);
+            health.logged.borrow_mut().insert(problem, since);
         }
         let is_primary = self.serving.borrow().is_some();
         self.send_report(Report {

@@ -68,6 +68,8 @@ pub(super) struct Link {
     pub counters: [u64; 2],
     pub invitation: u64,
     pub session: Option<Session>,
+    /// The peer's boots that have had a session with this one. Such a process may still have its end of that.
+    pub partners: Vec<u64>,
     pub mismatch: Option<(Mismatch, Instant)>,
 }
 
@@ -116,6 +118,7 @@ impl Transport {
                     counters: [0; 2],
                     invitation,
                     session: None,
+                    partners: Vec::new(),
                     mismatch: None,
                 });
             };
@@ -155,7 +158,8 @@ impl Transport {
         let Some(link) = links.seats[peer].take() else { return };
         let key = links.derive([&self.box_name, &links.name, &link.peer.name], boot).swap_remove(0);
         let invitation = self.host.random().max(1);
-        links.seats[peer] = Some(Link { boot, key, counters: [0; 2], invitation, session: None, ..link });
+        links.seats[peer] =
+            Some(Link { boot, key, counters: [0; 2], invitation, session: None, partners: Vec::new(), ..link });
         drop(links);
         self.progress[peer].iter().for_each(Signal::notify);
         self.send_hello(peer, 0);

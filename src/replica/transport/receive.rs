@@ -16,6 +16,7 @@ use crate::io::Signal;
 /// The least time between telling a peer twice that it repeats its counters.
 const WARNING_INTERVAL: Duration = Duration::from_millis(10);
 const PROBES_UNANSWERED_MAX: usize = 32;
+const PARTNERS_MAX: usize = 64;
 /// Bytes read from a socket before other tasks get a turn.
 const TURN_BYTES: usize = 256 << 10;
 
@@ -215,7 +216,14 @@ impl Transport {
         let link = links.seats[peer].as_mut()?;
         let (boot, keys) = (link.boot, keys.filter(|_| hello.echo == link.invitation));
         let linked = keys.is_some();
+        // A process that returns after another has had its place would go on with channels that this end has emptied.
+        if linked && (link.partners.contains(&header.sender) || link.partners.len() == PARTNERS_MAX) {
+            drop(links);
+            self.start_again(peer);
+            return None;
+        }
         if let Some(keys) = keys {
+            link.partners.push(header.sender);
             let (mut windows, senders, receivers): ([ReplayWindow; 2], _, _) = Default::default();
             windows[0].admit(header.counter);
             link.session = Some(Session {
