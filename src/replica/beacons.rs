@@ -1,8 +1,8 @@
 //! Between the election and the transport: what is heard, and when beacons go out.
 
 use super::Replica;
-use super::election::{Beacon, Seat, Stage, Terms};
-use super::transport::{Heard, Mtu};
+use super::election::{Beacon, Stage, Terms};
+use super::transport::Heard;
 use crate::disk;
 use crate::io::Instant;
 
@@ -35,8 +35,6 @@ impl Replica {
     /// What this member would tell its peers now, but for the time of day and what it remembers of each.
     pub fn beacon(&self) -> Beacon {
         let election = self.election.borrow();
-        let is_narrow =
-            |peer: &Seat| self.transport.get().is_some_and(|transport| transport.mtu(*peer) == Mtu::TooSmall);
         Beacon {
             roster: self.roster.charter().founding,
             commit_point: self.roster.annex.borrow().commit_point,
@@ -44,7 +42,6 @@ impl Replica {
             level: self.level_told(&election),
             level_max: self.level_max(),
             level_committed: self.levels.committed.get(),
-            narrow: self.roster.peers().filter(is_narrow).collect(),
             ..election.beacon()
         }
     }

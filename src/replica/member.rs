@@ -26,7 +26,7 @@ use super::slow::Pace;
 use super::status::Narrator;
 use super::steward::Steward;
 use super::storage::Storage;
-use super::transport::{Channel, Transport};
+use super::transport::{Channel, Mtu, Transport};
 use super::{Commit, Config, Facts, MEMBERS_MAX, Quorum, Service, Site, StartError};
 use crate::disk::{Position, Store, Volume};
 use crate::io::{Device, Host, Instant, Signal, Task};
@@ -304,6 +304,11 @@ impl Replica {
             slow: self.pace.is_slow.get(),
             cut_off: self.service.cut_off().is_some(),
             dispensable: self.dispensable(),
+            narrow: self
+                .roster
+                .peers()
+                .filter(|peer| self.transport.get().is_some_and(|it| it.mtu(*peer) == Mtu::TooSmall))
+                .collect(),
             quiet: !self.following.is_busy() && log.is_some_and(|log| log.head() == stable),
             flushing: log.is_some_and(|log| self.is_flushing(log)),
             head: Head { sequence: stable.sequence, checksum: stable.checksum },

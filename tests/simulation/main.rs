@@ -37,7 +37,7 @@ use echo::io::sim::Fate;
 use transcript::{MIXED_PATHS, OPERATING_PATHS, RARE_PATHS};
 
 /// Every seed that has ever failed.
-const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273, 1642, 46_585, 53_956, MIXED + 1579];
+const REGRESSIONS: &[u64] = &[11, 12, 30, 61, 101, 273, 399, 1642, 46_585, 53_956, MIXED + 1579];
 /// Seeds from this one on have NFSv4 clients too.
 const MIXED: u64 = 1_000_000_000;
 /// From this one on, an operator changes the group.

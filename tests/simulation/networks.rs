@@ -62,9 +62,14 @@ fn jumbo_frames_are_used_and_a_path_that_is_too_narrow_is_named() {
         cluster.set_mtu(&a, &b, 1000);
         diary.time_to_write(1 << 20).await;
         cluster.until_said(&[&a, &b, &w], "packets of 1280 bytes do not get from a to b").await;
-        assert_eq!(w.status().unwrap().failures_tolerated, 0);
+        let before = epoch(&a);
+        cluster.fate.sleep(SECOND * 20).await;
+        assert_eq!((epoch(&a), w.status().unwrap().failures_tolerated), (before, 0));
         cluster.set_mtu(&a, &b, 1400);
         cluster.settle().await;
+
+        cluster.set_mtu(&b, &w, 1000);
+        assert!(cluster.until_said(&[&a], "do not get from b to w").await < SECOND * 5, "though nothing uses it");
     });
 }
 
@@ -189,6 +194,13 @@ fn nothing_that_is_done_to_clones_reaches_the_originals() {
         staging.verify().await;
         staging.write().await;
         clones.amend(&clones.nodes[1], Amendment::Allow(vec![1]), false).await.unwrap().unwrap();
+        clones
+            .amend(&clones.nodes[1], members(&Vec::from_iter(&clones.nodes[..3]), &[]), false)
+            .await
+            .unwrap()
+            .unwrap();
+        clones.amend(&clones.nodes[1], Amendment::Key([1; 32]), false).await.unwrap().unwrap();
+        clones.settle().await;
         clones.lose(&clones.nodes[0], &mut staging).await;
         cluster.fate.sleep(SECOND * 5).await;
         for status in [&a, &b, &w].map(|node| node.status().unwrap()) {

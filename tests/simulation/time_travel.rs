@@ -90,6 +90,8 @@ impl Cluster {
     pub async fn haunt(&self, group: &[Rc<Node>], crowd: &Crowd) {
         let state = |status: Status| (status.epoch, status.settings.charter, status.healthy);
         let states = || Vec::from_iter(group.iter().map(|node| node.status().map(state)));
+        // A switchover may still be under way.
+        self.fate.sleep(Duration::from_secs(2)).await;
         let (before, clones) = (states(), self.cloned());
         crowd.burst(10);
         if self.fate.chance(0.5) {

@@ -68,6 +68,7 @@ pub struct Local {
     pub cut_off: bool,
     /// Copies that hold the others back, and are left out of the write set while it is large enough without them.
     pub dispensable: Set,
+    pub narrow: Set,
     /// Its whole log is flushed, and nothing is being added to it or cut from it.
     pub quiet: bool,
     /// It may have acknowledged batches after `head`, from memory.
@@ -276,6 +277,7 @@ impl Election {
             lease: self.rules.lease.as_nanos() as u64,
             slow: local.slow.into(),
             cut_off: local.cut_off.into(),
+            narrow: local.narrow,
             // The driver's.
             ..Beacon::default()
         }

@@ -9,7 +9,8 @@ use super::{Beacon, Election, Epoch, Set, Voters};
 impl Election {
     /// Peers who can be in a write set at all.
     pub(super) fn fit(&self, lead: &Lead, voters: &Voters) -> Set {
-        self.listed(self.peers_where(|peer| peer.able != 0 && peer.leaving == 0), voters).minus(lead.shunned)
+        let willing = self.peers_where(|peer| peer.able != 0 && peer.leaving == 0);
+        self.listed(willing, voters).minus(lead.shunned).minus(self.local.narrow)
     }
 
     /// Peers whose logs can be brought level from this member's memory.

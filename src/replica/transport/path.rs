@@ -24,7 +24,8 @@ pub const DATAGRAM_MAX: usize = MTU_MAX - OVERHEAD_V4;
 pub const DATAGRAM_FIXED: usize = MTU_USUAL - OVERHEAD_V6;
 
 const STEPS: usize = 8;
-const SEARCH_INTERVAL: Duration = Duration::from_secs(30);
+/// An idle path that has become too narrow must show within seconds, since a failover may need it.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(100);
 /// A path that has answered none of this many rounds carries too little.
 const SILENT_ROUNDS_MAX: u32 = 20;
