@@ -308,6 +308,11 @@ impl Store {
         self.state.borrow().tenure.map(|tenure| tenure.lease)
     }
 
+    /// `None` unless this member is primary.
+    pub fn epoch(&self) -> Option<u64> {
+        self.state.borrow().tenure.map(|tenure| tenure.epoch)
+    }
+
     /// The last batch that the pool shows.
     pub fn applied(&self) -> u64 {
         self.state.borrow().applied.position.sequence

@@ -126,16 +126,16 @@ fn problems(server: &Server) -> String {
 }
 
 impl Site {
-    fn on(network: Network) -> Site {
-        let flags = format!("{FLAGS} --failback=0");
+    fn on(network: Network, flags: &str) -> Site {
+        let flags = format!("{FLAGS} --failback=0 {flags}");
         let mut group = Group::placed(2, 1, &flags, |host, server| place(&network, host, server));
         group.members.iter_mut().for_each(Server::start);
         group.wait_healthy();
         Site { callers: Vec::new(), group, network }
     }
 
-    fn with_callers() -> Site {
-        let mut site = Site::on(network());
+    fn with_callers(flags: &str) -> Site {
+        let mut site = Site::on(network(), flags);
         site.settle();
         site.callers = vec![
             Caller::start(FLOATING, std::iter::repeat(700)),
@@ -173,7 +173,7 @@ impl Site {
 #[test]
 #[ignore = "needs root"]
 fn an_address_that_comes_back_soon_strands_no_client() {
-    let mut site = Site::with_callers();
+    let mut site = Site::with_callers("");
     for pause in [0, 20, 300] {
         within(Duration::from_secs(1), &format!("a move back after {pause} ms"), || {
             let (first, second) = (site.settle(), 1 - site.group.primary());
@@ -197,8 +197,23 @@ fn an_address_that_comes_back_soon_strands_no_client() {
 
 #[test]
 #[ignore = "needs root"]
+fn switchovers_within_one_lease_strand_no_client() {
+    let mut site = Site::with_callers("--lease=5s");
+    let (first, second) = (site.settle(), 1 - site.group.primary());
+    for (from, to) in [(first, second), (second, first)] {
+        site.switch_over(to);
+        site.wait_for_addresses_on(to);
+        let began = Instant::now();
+        wait_until("the old primary to let go", || !has_floating(&site.network, from));
+        site.stall();
+        assert!(began.elapsed() < Duration::from_secs(2), "the clients waited for the old primary's lease to end");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_server_that_is_killed_with_its_guard_refuses_no_client() {
-    let mut site = Site::with_callers();
+    let mut site = Site::with_callers("");
     within(Duration::from_secs(1), "a kill of both", || {
         let primary = site.settle();
         let id = site.group.members[primary].process_id();
@@ -223,7 +238,7 @@ fn a_server_that_is_killed_with_its_guard_refuses_no_client() {
 #[test]
 #[ignore = "needs root"]
 fn a_host_keeps_its_own_address_and_route_and_sends_from_it() {
-    let mut site = Site::with_callers();
+    let mut site = Site::with_callers("");
     let primary = site.settle();
     let own = format!("198.51.100.{}", primary + 1);
     site.network
@@ -257,7 +272,7 @@ fn a_host_keeps_its_own_address_and_route_and_sends_from_it() {
 #[test]
 #[ignore = "needs root"]
 fn the_box_leaves_a_primary_that_clients_cannot_reach() {
-    let mut site = Site::with_callers();
+    let mut site = Site::with_callers("");
     type Change = fn(&Network, usize);
     let losses: [(&str, u64, Change, Change); 3] = [
         (
@@ -296,7 +311,7 @@ fn the_box_leaves_a_primary_that_clients_cannot_reach() {
 #[test]
 #[ignore = "needs root"]
 fn the_box_stays_when_clients_can_reach_no_copy() {
-    let mut site = Site::with_callers();
+    let mut site = Site::with_callers("");
     let primary = site.settle();
     let moves = |site: &Site| site.group.members[..2].iter().map(|it| it.log().matches("took the").count()).sum();
     let moves_before: usize = moves(&site);
@@ -316,7 +331,7 @@ fn a_copy_runs_without_the_interface_and_uses_it_once_it_is_there() {
     let network = Network::enter(3, 1);
     network.add_front();
     network.plug_in(1);
-    let mut site = Site::on(network);
+    let mut site = Site::on(network, "");
     site.wait_for_addresses_on(1);
     wait_until("the problem", || problems(&site.group.members[0]).contains("no interface of this host"));
     site.network.plug_in(0);
@@ -333,7 +348,7 @@ fn a_copy_runs_without_the_interface_and_uses_it_once_it_is_there() {
 #[test]
 #[ignore = "needs root"]
 fn clients_that_miss_the_first_announcements_and_tickles_get_later_ones() {
-    let mut site = Site::with_callers();
+    let mut site = Site::with_callers("");
     let primary = site.settle();
     site.group.members[primary].freeze();
     site.network.at_hub(&format!("link set front{primary} nomaster"));

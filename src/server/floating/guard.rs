@@ -1,8 +1,8 @@
 //! The guard: a small process that has a box's floating addresses for exactly as long as its server may serve.
 //!
 //! It takes [`Order`]s on its standard input, and ends soon after that does. Once it has given up the addresses it
-//! keeps the connections open and silent while the group fails over, and then resets them. That reaches the clients
-//! whom the new primary did not know of.
+//! keeps the connections open and silent while the group fails over, until it hears that another host has the
+//! addresses, and then resets them. That reaches the clients whom the new primary did not know of.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind};
@@ -35,7 +35,7 @@ const SWEEP_CLIENTS_MAX: usize = 32;
 /// How much longer than two leases a failover is given.
 const FAILOVER_MARGIN: Duration = Duration::from_millis(400);
 const FIREWALL_INTERVAL: Duration = Duration::from_secs(5);
-/// How often a guard without a server looks whether another has taken the addresses on this host.
+/// How often a guard whose server has stepped down, or gone, looks whether another has taken the addresses.
 const SUCCESSOR_LOOK_INTERVAL: Duration = Duration::from_millis(10);
 /// How many orders are taken before the clock is looked at again.
 const BURST_MAX: usize = 4096;
@@ -46,6 +46,8 @@ struct Guard {
     lease: Duration,
     /// The end of the server's lease.
     until: Instant,
+    epoch: u64,
+    is_resigned: bool,
     leaving: bool,
     /// The lease runs, so this host has each address that is free.
     is_primary: bool,
@@ -72,6 +74,8 @@ pub fn run(setup: &str) -> Result<(), Box<dyn std::error::Error>> {
         holders: holders.collect::<Result<_, _>>()?,
         lease: setup.lease,
         until: Instant(0),
+        epoch: 0,
+        is_resigned: false,
         leaving: false,
         is_primary: false,
         rounds: VecDeque::new(),
@@ -95,6 +99,7 @@ impl Guard {
     fn take_orders(&mut self) -> io::Result<()> {
         let due = if self.is_primary { self.until.min(*self.rounds.front().unwrap_or(&NEVER)) } else { self.reset_at };
         let due = self.holders.iter().map(|holder| holder.look_at).fold(due, Instant::min);
+        let due = if self.awaits_successor() { due.min(now() + SUCCESSOR_LOOK_INTERVAL) } else { due };
         let wait = Timespec::try_from(due - now()).ok();
         let _interrupted = poll(&mut [PollFd::new(&io::stdin(), PollFlags::IN)], wait.as_ref());
         for _ in 0..BURST_MAX {
@@ -110,6 +115,15 @@ impl Guard {
     fn obey(&mut self, order: Order, descriptor: Option<OwnedFd>) {
         match (order, descriptor) {
             (Order::Identity(box_id), _) => self.holders.iter_mut().for_each(|holder| holder.box_id = Some(box_id)),
+            (Order::Serve(epoch), _) => {
+                // Another member may have been primary in between, and was not heard.
+                if epoch > std::mem::replace(&mut self.epoch, epoch) + 1 {
+                    self.give_up();
+                }
+                self.set_resigned(false);
+                self.begin_rounds();
+            }
+            (Order::Resign, _) => self.set_resigned(true),
             (Order::Hold(until), _) => (self.until, self.reported) = (until, None),
             (Order::Tickle(connections), _) => {
                 self.tickles.extend(connections);
@@ -133,12 +147,38 @@ impl Guard {
         }
     }
 
+    fn set_resigned(&mut self, is_resigned: bool) {
+        self.is_resigned = is_resigned;
+        self.holders.iter_mut().for_each(|holder| holder.is_resigned = is_resigned);
+    }
+
+    fn awaits_successor(&self) -> bool {
+        if self.is_primary { self.is_resigned } else { self.reset_at != NEVER }
+    }
+
+    /// Until they are reset, the old connections send things again, which disturbs the clients' new ones.
+    fn make_way(&mut self) {
+        let (awaits_successor, mut have_moved) = (self.awaits_successor(), true);
+        for holder in &mut self.holders {
+            if awaits_successor {
+                holder.hear();
+            }
+            holder.has_moved &= awaits_successor;
+            have_moved &= holder.has_moved;
+        }
+        if have_moved {
+            self.give_up();
+            (self.until, self.reset_at) = (Instant(0), now());
+        }
+    }
+
     fn act(&mut self) {
         if self.leaving || now() >= self.until {
             self.give_up();
         } else if !self.is_primary {
             self.take();
         }
+        self.make_way();
         let mut must_announce = false;
         for holder in &mut self.holders {
             if now() >= holder.look_at {
@@ -239,9 +279,12 @@ impl Guard {
     fn finish(mut self) {
         self.give_up();
         self.connections.stop_listening();
-        let is_back = || self.holders.iter().any(|holder| link::is_on_this_host(holder.address()));
-        while self.reset_at != NEVER && now() < self.reset_at && !self.connections.is_empty() && !is_back() {
+        while self.reset_at != NEVER && now() < self.reset_at && !self.connections.is_empty() {
+            if self.holders.iter().any(|holder| link::is_on_this_host(holder.address())) {
+                break;
+            }
             std::thread::sleep(SUCCESSOR_LOOK_INTERVAL);
+            self.make_way();
         }
         self.reset();
     }

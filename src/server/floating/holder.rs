@@ -43,6 +43,8 @@ pub(super) struct Holder {
     /// `None` until the box has formed.
     pub box_id: Option<u64>,
     is_wanted: bool,
+    /// The server has stepped down, so the clients must not be drawn here.
+    pub is_resigned: bool,
     /// `None` unless this host has the address.
     taken_at: Option<Instant>,
     /// Why the kernel has refused it.
@@ -55,6 +57,8 @@ pub(super) struct Holder {
     cut_off: Option<String>,
     /// Clients may have missed where the address is. The guard takes this.
     pub must_announce: bool,
+    /// Another host has claimed it for this box. The guard takes this too.
+    pub has_moved: bool,
 }
 
 impl Holder {
@@ -66,6 +70,7 @@ impl Holder {
             rivals: Rivals::default(),
             box_id: None,
             is_wanted: false,
+            is_resigned: false,
             taken_at: None,
             refusal: None,
             look_at: now(),
@@ -74,6 +79,7 @@ impl Holder {
             sound_looks: 0,
             cut_off: None,
             must_announce: false,
+            has_moved: false,
         };
         setup.members.iter().filter(|member| address.contains(*member)).for_each(|member| holder.learn(*member));
         holder
@@ -88,7 +94,7 @@ impl Holder {
         self.hear();
         let own = self.box_id.and_then(|box_id| self.rivals.claim_of(box_id, now()));
         let has_just_moved = own.is_some_and(|own| own.is_fresh);
-        self.is_wanted = true;
+        (self.is_wanted, self.has_moved) = (true, false);
         self.begin_asking();
         self.settle();
         has_just_moved
@@ -113,7 +119,7 @@ impl Holder {
 
     fn settle(&mut self) {
         match self.verdict() {
-            Verdict::Free if self.is_wanted && self.taken_at.is_none() => self.take(),
+            Verdict::Free if self.is_wanted && !self.is_resigned && self.taken_at.is_none() => self.take(),
             Verdict::Taken => self.give_up(),
             _ => {}
         }
@@ -137,9 +143,9 @@ impl Holder {
         }
     }
 
-    /// Gives whether this host has the address.
+    /// Gives whether the address is here to stay.
     pub(super) fn announce(&mut self) -> bool {
-        let (Some(_), Ok(link)) = (self.taken_at, &self.link) else { return false };
+        let (Some(_), Ok(link), false) = (self.taken_at, &self.link, self.is_resigned) else { return false };
         link.announce();
         self.claim();
         true
@@ -151,6 +157,9 @@ impl Holder {
 
     fn claim(&mut self) {
         let (Some(taken_at), Some(box_id), Ok(link)) = (self.taken_at, self.box_id, &self.link) else { return };
+        if self.is_resigned {
+            return;
+        }
         let first_taken = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let claim = Claim {
             box_id,
@@ -182,7 +191,7 @@ impl Holder {
         }
     }
 
-    fn hear(&mut self) {
+    pub(super) fn hear(&mut self) {
         for heard in self.link.as_ref().map(Link::hear).unwrap_or_default() {
             match heard {
                 Heard::Question(from) => self.learn(from),
@@ -190,6 +199,7 @@ impl Holder {
                 Heard::PingAnswer(from) => self.answered(from, true),
                 Heard::Claim(claim) => {
                     if Some(claim.box_id) == self.box_id {
+                        self.has_moved = true;
                         claim.neighbours.iter().for_each(|neighbour| self.learn(*neighbour));
                     } else {
                         // If this box is the one to keep the address, its clients have been misled.

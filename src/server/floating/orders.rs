@@ -44,6 +44,10 @@ pub struct Connection {
 pub enum Order {
     /// The id of the box whose addresses these are.
     Identity(u64),
+    /// The server is primary in this epoch.
+    Serve(u64),
+    /// It no longer is. The addresses stay until the lease ends or another host has them, but are not announced.
+    Resign,
     /// Have the addresses until then.
     Hold(Instant),
     /// These were open to an earlier primary.

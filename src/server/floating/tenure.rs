@@ -75,12 +75,13 @@ impl Keeper {
         self.float.report().cut_off.clone()
     }
 
-    /// Runs while this member is primary. When it is dropped the addresses stay until the lease ends, so they do not
-    /// move in an election that the same member wins.
+    /// Runs while this member is primary. When it is dropped the addresses stay for the moment, so they do not move in
+    /// an election that the same member wins.
     pub async fn run(&self, store: &Store) {
-        let host = store.host();
+        let (host, _resignation) = (store.host(), Resignation(&self.float));
         while let Ok(box_id) = store.transact(|txn| Ok(txn.box_id())).await {
             self.float.identify(box_id);
+            self.float.order(&Order::Serve(store.epoch().unwrap_or_default()), None);
             let until = Cell::new(Instant(u64::MAX));
             let renew = async {
                 loop {
@@ -134,6 +135,14 @@ impl Keeper {
                 forgotten.or(async { drop(self.bell.receive().await) }).await;
             }
         }
+    }
+}
+
+struct Resignation<'a>(&'a Float);
+
+impl Drop for Resignation<'_> {
+    fn drop(&mut self) {
+        self.0.order(&Order::Resign, None);
     }
 }
 
