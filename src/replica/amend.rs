@@ -44,7 +44,7 @@ pub struct Survey {
     pub epoch: Epoch,
     /// In touch, with a working disk. The primary is among them.
     pub present: Set,
-    /// Where each peer's datagrams come from.
+    /// Where each member's datagrams come from.
     pub sources: [Option<SocketAddr>; MEMBERS_MAX],
     /// Those with a slow disk, or out of the clients' reach.
     pub handicapped: Set,

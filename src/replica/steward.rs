@@ -109,7 +109,9 @@ impl Replica {
             me,
             epoch,
             present,
-            sources: std::array::from_fn(|seat| self.transport.get()?.source(seat)),
+            sources: std::array::from_fn(|seat| {
+                if seat == me { self.own_address(&self.roster.charter()) } else { self.transport.get()?.source(seat) }
+            }),
             handicapped: election.peers_where(|peer| peer.handicap() != 0).or(own.collect()),
             min_copies: election.rules().min_copies,
             key: self.config.key,
