@@ -37,7 +37,7 @@ const BACKUP: Patience = Patience { link_down: 1, quiet: 8, recovery: 6 };
 pub(super) struct Holder {
     address: IpNet,
     link: Result<Link, LinkError>,
-    /// `None` for a lone server, which cannot tell a dead link from clients that are switched off.
+    /// `None` for a host on its own, which cannot tell a dead link from clients that are switched off.
     neighbours: Option<Neighbours>,
     rivals: Rivals,
     /// `None` until the box has formed.
@@ -54,6 +54,7 @@ pub(super) struct Holder {
     /// How many looks in a row have found the link down, and how many have found nothing wrong.
     down_looks: u32,
     sound_looks: u32,
+    has_been_answered: bool,
     cut_off: Option<String>,
     /// Clients may have missed where the address is. The guard takes this.
     pub must_announce: bool,
@@ -66,7 +67,7 @@ impl Holder {
         let mut holder = Holder {
             address,
             link: Link::open(address),
-            neighbours: setup.is_group.then(Neighbours::default),
+            neighbours: setup.has_other_hosts.then(Neighbours::default),
             rivals: Rivals::default(),
             box_id: None,
             is_wanted: false,
@@ -77,6 +78,7 @@ impl Holder {
             looks: 0,
             down_looks: 0,
             sound_looks: 0,
+            has_been_answered: false,
             cut_off: None,
             must_announce: false,
             has_moved: false,
@@ -223,6 +225,10 @@ impl Holder {
         } else if neighbour.is_none() {
             return;
         }
+        // Until now there may have been nobody to answer, which is no sign of a link that comes and goes.
+        if !std::mem::replace(&mut self.has_been_answered, true) {
+            self.sound_looks = BACKUP.recovery;
+        }
         self.neighbours.iter_mut().for_each(|neighbours| neighbours.answered(neighbour, is_ping));
     }
 
@@ -244,7 +250,7 @@ impl Holder {
         } else if self.looks.is_multiple_of(LOOKS_PER_CLAIM) {
             self.claim();
         }
-        if self.looks.is_multiple_of(LOOKS_PER_CLAIM) || self.is_wanted && self.taken_at.is_none() {
+        if self.looks % LOOKS_PER_CLAIM == 1 || self.is_wanted && self.taken_at.is_none() {
             self.ask_for_address();
         }
         self.ask_neighbours();

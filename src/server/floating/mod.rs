@@ -81,8 +81,10 @@ impl Float {
         let start = || {
             let (orders, theirs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
             orders.set_write_timeout(Some(ORDER_TIME_MAX))?;
-            let members = config.members.iter().map(|member| member.address.ip()).collect();
-            let setup = Setup { addresses: addresses.iter().map(IpNet::to_string).collect(), lease, is_group, members };
+            let members = Vec::from_iter(config.members.iter().map(|member| member.address.ip()));
+            let has_other_hosts = is_group && !members.iter().all(IpAddr::is_loopback);
+            let setup =
+                Setup { addresses: addresses.iter().map(IpNet::to_string).collect(), lease, has_other_hosts, members };
             let mut command = Command::new("/proc/self/exe");
             // In a group of its own, it is spared what a terminal sends to the server.
             command.arg0(guard::NAME).arg(serde_json::to_string(&setup)?).process_group(0);

@@ -22,7 +22,7 @@ pub const ORDER_BYTES_MAX: usize = 16 << 10;
 pub struct Setup {
     pub addresses: Vec<String>,
     pub lease: Duration,
-    pub is_group: bool,
+    pub has_other_hosts: bool,
     /// The addresses in this server's flags.
     pub members: Vec<IpAddr>,
 }
