@@ -94,3 +94,36 @@ fn copies_that_boot_without_their_disks_are_named_and_are_not_current() {
         assert!(is_primary(&a) && problems(&a).is_empty());
     });
 }
+
+#[test]
+fn a_copy_with_changes_that_a_rolled_back_majority_lacks_is_kept_as_it_is() {
+    for mebibytes in [0, 12] {
+        play(Shape::default(), async move |cluster, mut diary, [a, b, w, ..]| {
+            let images = [&a, &w].map(|node| node.disk().duplicate());
+            for _ in 0..20 {
+                diary.write().await;
+            }
+            cluster.fate.sleep(SECOND).await;
+            let kept = b.replica().unwrap().beacon().head;
+            cluster.nodes.iter().for_each(|node| node.cut_power());
+            for (node, image) in [&a, &w].into_iter().zip(images) {
+                node.disk.replace(image);
+                cluster.start(node);
+            }
+            // The second history becomes the longer, and with the large writes no log reaches back to where they part.
+            let mut other = diary.through(0);
+            for _ in 0..30 {
+                other.write().await;
+            }
+            for _ in 0..mebibytes {
+                other.time_to_write(1 << 20).await;
+            }
+            for _ in 0..2 {
+                cluster.restart(&b).await;
+                cluster.until_said(&[&b], "holds acknowledged changes that primary a lacks").await;
+                assert_eq!((b.replica().unwrap().beacon().head, a.status().unwrap().healthy), (kept, false));
+            }
+            other.verify().await;
+        });
+    }
+}

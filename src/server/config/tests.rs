@@ -83,3 +83,12 @@ fn many_cores_take_their_extra_client_memory_from_the_cache() {
     assert_eq!(config.cores, 4);
     assert_eq!(cache + 4 * config.client_memory as u64, (1 << 30) + CLIENT_MEMORY as u64);
 }
+
+#[test]
+fn a_name_that_stands_for_loopback_on_its_own_host_is_traced_to_its_line() {
+    let words = "echo-server --name a --member a=127.0.1.1:1 --member b=10.0.0.2:1 --witness w=10.0.0.3:1";
+    let mut flags = Flags::try_parse_from(words.split(' ')).unwrap();
+    flags.members[0].host = Some("myhost:1".into());
+    let refusal = group::members(&flags).unwrap_err().to_string();
+    assert!(refusal.contains("Take the line `127.0.1.1 myhost` out of /etc/hosts"), "{refusal}");
+}
