@@ -23,6 +23,14 @@ fn served_at(address: &str) -> SocketAddr {
     SocketAddr::new(address.parse().unwrap(), 20490)
 }
 
+fn socket_at(port: u16, server: SocketAddr) -> Socket {
+    let socket = Socket::new(Domain::for_address(server), Type::STREAM, None).unwrap();
+    let anywhere = if server.is_ipv4() { IpAddr::from([0; 4]) } else { IpAddr::from([0; 16]) };
+    socket.set_reuse_address(true).unwrap();
+    socket.bind(&SocketAddr::new(anywhere, port).into()).unwrap();
+    socket
+}
+
 /// A busy machine can make any one try slow, so one in three must be within the limit.
 fn within(limit: Duration, what: &str, mut attempt: impl FnMut() -> Duration) {
     let is_quick = (0..3).map(|_| attempt()).inspect(|time| println!("{what}: {time:.0?}")).any(|time| time < limit);
@@ -50,10 +58,7 @@ impl Caller {
     fn run(server: SocketAddr, file: Handle, ports: impl Iterator<Item = u16>, progress: &Progress) {
         let mut began = Instant::now();
         for port in ports {
-            let socket = Socket::new(Domain::for_address(server), Type::STREAM, None).unwrap();
-            let anywhere = if server.is_ipv4() { IpAddr::from([0; 4]) } else { IpAddr::from([0; 16]) };
-            socket.set_reuse_address(true).unwrap();
-            socket.bind(&SocketAddr::new(anywhere, port).into()).unwrap();
+            let socket = socket_at(port, server);
             if let Err(error) = socket.connect_timeout(&server.into(), DEADLINE) {
                 assert!(progress.stopping.load(SeqCst) || error.kind() != ErrorKind::ConnectionRefused, "refused");
                 continue;
@@ -197,6 +202,23 @@ fn an_address_that_comes_back_soon_strands_no_client() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_connection_that_the_primary_between_two_moves_never_listed_is_reset() {
+    let mut site = Site::with_callers("--lease=2s");
+    let (first, second) = (site.settle(), 1 - site.group.primary());
+    site.switch_over(second);
+    site.wait_for_addresses_on(second);
+    site.stall();
+    site.group.members[second].freeze();
+    let socket = socket_at(900, served_at(FLOATING));
+    socket.connect(&served_at(FLOATING).into()).unwrap();
+    site.network.at_hub(&format!("link set front{second} nomaster"));
+    site.wait_for_addresses_on(first);
+    assert_eq!(Connection::over(socket.into()).receive().unwrap_err().kind(), ErrorKind::ConnectionReset);
+    site.stall();
+}
+
+#[test]
+#[ignore = "needs root"]
 fn switchovers_within_one_lease_strand_no_client() {
     let mut site = Site::with_callers("--lease=5s");
     let (first, second) = (site.settle(), 1 - site.group.primary());
@@ -229,6 +251,7 @@ fn a_server_that_is_killed_with_its_guard_refuses_no_client() {
     let backup = 1 - site.settle();
     let tables = || site.network.on(backup, "nft list tables").matches(" echo-").count();
     assert_eq!(tables(), 2);
+    assert!(site.network.on(backup, "nft list ruleset").contains("tcp dport 20490 socket transparent <= 1 accept"));
     site.network.on(backup, "nft flush ruleset");
     wait_until("the tables to be made again", || tables() == 2);
     site.group.members[backup].stop();
@@ -306,6 +329,22 @@ fn the_box_leaves_a_primary_that_clients_cannot_reach() {
             time
         });
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_client_that_the_kernel_knew_before_the_start_counts_as_a_neighbour() {
+    let network = network();
+    network.at_hub("link set front1 down");
+    for client in ["198.51.100.200", "2001:db8::200"] {
+        network.on(0, &format!("ip neighbour add {client} lladdr 02:00:00:00:00:02 dev front"));
+    }
+    let site = Site::on(network, "");
+    site.wait_for_addresses_on(0);
+    wait_until("b's problem", || problems(&site.group.members[0]).contains("no carrier"));
+    // Longer than it takes to give up on the neighbours.
+    sleep(Duration::from_secs(4));
+    assert!(!problems(&site.group.members[0]).contains("no other host"));
 }
 
 #[test]

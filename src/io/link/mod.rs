@@ -158,6 +158,11 @@ impl Link {
         self.place.own
     }
 
+    /// The hosts and routers that this host has lately talked to on the link.
+    pub fn cached_neighbours(&self) -> Vec<IpAddr> {
+        self.netlink.neighbours(self.place.interface, self.address.addr()).unwrap_or_default()
+    }
+
     pub fn interface_name(&self) -> String {
         let name = rustix::net::netdevice::index_to_name(&self.pings, self.place.interface);
         name.unwrap_or_else(|_| format!("interface {}", self.place.interface))

@@ -1,6 +1,7 @@
 //! Listing, adding and removing this host's addresses.
 
 use std::io::{self, Read};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -8,6 +9,7 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NL
 use netlink_packet_core::{NLMSG_DONE, NLMSG_ERROR, NetlinkMessage, Parseable};
 use netlink_packet_route::address::{AddressAttribute, AddressFlags, AddressHeaderFlags, AddressMessage, CacheInfo};
 use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkMessage};
+use netlink_packet_route::neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourMessage, NeighbourState};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use socket2::{Domain, Socket, Type};
 
@@ -54,6 +56,24 @@ impl Netlink {
         let found = self.ask(RouteNetlinkMessage::GetLink(message), NLM_F_ACK)?;
         let mut headers = found.iter().filter_map(|payload| LinkHeader::parse(payload).ok());
         Ok(headers.any(|header| header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp)))
+    }
+
+    /// Those on the interface whose hardware addresses the kernel has learnt.
+    pub fn neighbours(&self, interface: u32, family_of: IpAddr) -> io::Result<Vec<IpAddr>> {
+        let mut message = NeighbourMessage::default();
+        message.header.family = family(family_of);
+        let neighbour = |payload: &Vec<u8>| {
+            use NeighbourState::{Delay, Permanent, Probe, Reachable, Stale};
+            let NeighbourMessage { header, attributes, .. } = NeighbourMessage::parse(&payload[..]).ok()?;
+            let address = attributes.iter().find_map(|attribute| match attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => Some(IpAddr::V4(*address)),
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => Some(IpAddr::V6(*address)),
+                _ => None,
+            });
+            let is_learnt = matches!(header.state, Reachable | Stale | Delay | Probe | Permanent);
+            address.filter(|_| is_learnt && header.ifindex == interface)
+        };
+        Ok(self.ask(RouteNetlinkMessage::GetNeighbour(message), NLM_F_DUMP)?.iter().filter_map(neighbour).collect())
     }
 
     /// The address is usable at once, adds no route, and is never preferred as a source.
@@ -103,9 +123,13 @@ impl Netlink {
     }
 }
 
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
 fn describe(interface: u32, address: IpNet) -> AddressMessage {
     let mut message = AddressMessage::default();
-    message.header.family = if address.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    message.header.family = family(address.addr());
     (message.header.prefix_len, message.header.index) = (address.prefix_len(), interface);
     message.attributes.extend([AddressAttribute::Local(address.addr()), AddressAttribute::Address(address.addr())]);
     message

@@ -253,6 +253,7 @@ impl Holder {
         if self.looks % LOOKS_PER_CLAIM == 1 || self.is_wanted && self.taken_at.is_none() {
             self.ask_for_address();
         }
+        self.recall_neighbours();
         self.ask_neighbours();
         self.judge(condition.is_some_and(|condition| condition.has_carrier));
     }
@@ -266,6 +267,14 @@ impl Holder {
         self.link = Link::open(self.address);
         self.begin_asking();
         self.link.as_ref().ok()?.look()
+    }
+
+    /// Clients that the kernel knows already cause no ARP for this process to hear.
+    fn recall_neighbours(&mut self) {
+        let (Ok(link), Some(neighbours)) = (&self.link, &self.neighbours) else { return };
+        if self.looks % LOOKS_PER_CLAIM == 1 && neighbours.answering().count() < CLAIM_NEIGHBOURS_MAX {
+            link.cached_neighbours().into_iter().take(CLAIM_NEIGHBOURS_MAX).for_each(|cached| self.learn(cached));
+        }
     }
 
     fn ask_neighbours(&mut self) {
