@@ -67,7 +67,7 @@ impl Nemesis {
             match self.below(23) {
                 0..2 if in_group => self.destroy().await,
                 20 if in_group => self.turn_back_time().await,
-                21 if in_group => self.cluster.test_tolerance(&self.crowd).await,
+                21 if in_group => self.take_at_its_word().await,
                 2..8 => self.relent(),
                 8..11 => {
                     self.relent();
@@ -226,6 +226,22 @@ impl Nemesis {
             self.cluster.network.weather(|weather| weather.mtu.insert(path, mtu));
             info!("fault: the MTU from {} to {} is {mtu}", path.0, path.1);
         }
+    }
+
+    /// Tests what the status says, either amid the faults so far or after one that nothing has yet had cause to notice.
+    async fn take_at_its_word(&mut self) {
+        if self.fate.chance(0.7) {
+            self.make_whole().await;
+            self.cluster.wait_until("the calls to be answered", || self.crowd.is_idle()).await;
+            self.fate.sleep(Duration::from_secs(1)).await;
+            let node = self.cluster.anyone(&self.cluster.nodes).unwrap();
+            match self.below(5) {
+                0 | 1 => self.disrupt_disk(&node),
+                2 | 3 => self.partition(&node),
+                _ => self.resize_paths(&node),
+            }
+        }
+        self.cluster.test_tolerance(&self.crowd).await;
     }
 
     async fn turn_back_time(&mut self) {
