@@ -52,7 +52,7 @@ pub fn setattr(
 
 fn authorize(caller: &Credentials<'_>, file: &Attributes, new: &SetAttributes) -> Result<(), Error> {
     let times = [new.atime, new.mtime];
-    let backdates = times.iter().any(|time| matches!(time, Some(SetTime::To(_))));
+    let backdates = new.birth.is_some() || times.iter().any(|time| matches!(time, Some(SetTime::To(_))));
     if backdates || new.mode.is_some() || new.uid.is_some() || new.gid.is_some() {
         permitted(caller.controls(file))?;
     }
@@ -77,7 +77,8 @@ fn mode_after(caller: &Credentials<'_>, file: &Attributes, new: &SetAttributes) 
 /// The inode's ctime is already that of this change.
 pub(super) fn set_times(inode: &mut Inode, new: &SetAttributes) -> Result<(), Error> {
     let record = &mut inode.record;
-    for (field, time) in [(&mut record.atime, new.atime), (&mut record.mtime, new.mtime)] {
+    let birth = new.birth.map(SetTime::To);
+    for (field, time) in [(&mut record.atime, new.atime), (&mut record.mtime, new.mtime), (&mut record.birth, birth)] {
         match time {
             None => {}
             Some(SetTime::Now) => *field = record.ctime,

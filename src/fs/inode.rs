@@ -48,7 +48,7 @@ pub(super) struct Record {
     pub atime: Timestamp,
     pub mtime: Timestamp,
     pub ctime: Timestamp,
-    birth: Timestamp,
+    pub birth: Timestamp,
     /// With `cookie`, the entry that it was last given. Only a directory's is sure to exist still.
     pub parent: U64,
     pub cookie: U64,
@@ -287,9 +287,9 @@ impl Inode {
         }
     }
 
-    /// Notes a change of attributes. The ctime advances even if the clock does not.
+    /// Notes a change of attributes. The ctime changes even if the clock stands still.
     pub fn mark_changed(&mut self, txn: &Txn<'_>) {
-        self.record.ctime = Time::from_clock(txn.wall_clock()).max(Time::from(self.record.ctime).successor()).into();
+        self.record.ctime = Time::from(self.record.ctime).next_change(Time::from_clock(txn.wall_clock())).into();
         self.record.change.set(self.record.change.get().wrapping_add(1));
     }
 

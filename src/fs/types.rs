@@ -78,7 +78,14 @@ impl Time {
         self.nanoseconds < Time::SECOND
     }
 
-    pub(super) fn successor(self) -> Time {
+    /// The time of the change that follows one at this time. It follows the clock, so that a clock which was once far
+    /// ahead leaves no lasting mark, but not over the small steps back that a failover or NTP makes.
+    pub(super) fn next_change(self, clock: Time) -> Time {
+        let is_far_ahead = self > Time { seconds: clock.seconds + 1, ..clock };
+        if clock > self || is_far_ahead { clock } else { self.successor() }
+    }
+
+    fn successor(self) -> Time {
         if self.nanoseconds < Time::SECOND - 1 {
             Time { nanoseconds: self.nanoseconds + 1, ..self }
         } else {
@@ -103,7 +110,7 @@ pub struct Attributes {
     pub device: DeviceNo,
     pub atime: Time,
     pub mtime: Time,
-    /// Later after every change than before it, whatever the clock says.
+    /// Different after every change, and later unless the clock has gone back by more than a second.
     pub ctime: Time,
     pub birth: Time,
     /// Goes up by one with every change.
@@ -134,4 +141,5 @@ pub struct SetAttributes {
     pub size: Option<u64>,
     pub atime: Option<SetTime>,
     pub mtime: Option<SetTime>,
+    pub birth: Option<Time>,
 }

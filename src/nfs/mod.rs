@@ -22,6 +22,6 @@ pub mod v4;
 pub use allow::{Allow, Rule, RuleError};
 pub use front::{Front, Route, failed_box, no_such_box};
 pub use handle::{Handle, Target};
-pub use options::Options;
+pub use options::{Delegations, Options};
 pub use programs::PROGRAMS;
 pub use server::Server;

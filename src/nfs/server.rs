@@ -19,7 +19,7 @@ use super::reply_cache::{self, Now, ReplyKey};
 use super::throttle::Throttle;
 use super::v3::{self, Fault, Reply, Request, Scope, Status};
 use super::v4::{self, Live, Patience};
-use super::{Allow, Handle, locks};
+use super::{Allow, Handle, Options, locks};
 use crate::disk::{Abort, Failure, Store, Txn};
 use crate::fs::{self, Credentials, FileId};
 use crate::io::{Host, Instant, LocalFuture, Payload, Signal};
@@ -122,7 +122,8 @@ impl Service for Server {
     }
 
     fn take_over(&self, box_name: &str) {
-        self.live.replace(Rc::new(Live::new(box_name))).end();
+        let options = self.live().options;
+        self.live.replace(Rc::new(Live::new(box_name, options))).end();
         self.callbacks.borrow_mut().clear();
         self.taken_over.notify();
     }
@@ -134,10 +135,14 @@ impl Service for Server {
 
 impl Server {
     pub fn new(allow: Allow) -> Server {
+        Server::with_options(allow, Options::default())
+    }
+
+    pub fn with_options(allow: Allow, options: Options) -> Server {
         Server {
             allow,
             locks: locks::Table::default(),
-            live: Rc::new(Live::new(DEFAULT_BOX_NAME)).into(),
+            live: Rc::new(Live::new(DEFAULT_BOX_NAME, options)).into(),
             taken_over: Signal::default(),
             callbacks: RefCell::default(),
             called_back: Signal::default(),

@@ -78,7 +78,7 @@ pub(super) async fn start(
         tracing::warn!("{} is on tmpfs, so all that it holds is lost when this host restarts", config.path.display());
     }
     let site = Premises { core: core.clone(), cores: cores.clone(), index };
-    let server = Rc::new(nfs::Server::new(allow.clone()));
+    let server = Rc::new(nfs::Server::with_options(allow.clone(), cores.config.nfs));
     let service = Rc::new(Services {
         manager: nlm::Manager::new(server, Rc::new(core.clone()), addresses(&cores.config, index)),
         keeper: config.float.clone().map(|float| Keeper::new(core, float)),

@@ -79,6 +79,22 @@ fn the_two_protocols_share_one_table_and_one_listing() {
 }
 
 #[test]
+fn a_silent_client_s_lock_and_share_give_way_to_the_other_protocol() {
+    for wants_share in [false, true] {
+        simulate(4, async move |group| {
+            let [old, new] = Machine::many(group, [1, 2]).await;
+            let peer = Peer::join(new, false).await;
+            let open = peer.open(share::BOTH, share::WRITE).await.unwrap().stateid;
+            peer.run(Lock::new(open, "locker", LockType::Write, 0, 10)).await.status.unwrap();
+            group.pause(100_000).await;
+            assert_eq!(group.clients().await.len(), 1);
+            let status = if wants_share { reserve(&old, 2, 0).await } else { old.lock(0, 1, true).await };
+            assert_eq!(status, nlm::Status::Granted);
+        });
+    }
+}
+
+#[test]
 fn a_delegation_is_recalled_before_a_lock_is_granted() {
     simulate(2, async |group| {
         let [old, new] = Machine::many(group, [1, 2]).await;

@@ -12,7 +12,7 @@ use echo::disk::Store;
 use echo::disk::testing::{BOX_ID, Rig, Sizes};
 use echo::io::sim::World;
 use echo::nfs::client::*;
-use echo::nfs::{self, Allow, Front, Route, Server};
+use echo::nfs::{self, Allow, Front, Options, Route, Server};
 use echo::replica::{self, Refusal, Service};
 
 pub const PORT: u16 = 2049;
@@ -44,12 +44,20 @@ pub fn run(test: impl AsyncFnOnce(User) + 'static) {
     run_with(1, Sizes::default(), Allow::default(), test);
 }
 
-/// The box must be sound afterwards, unless the test has damaged it.
 pub fn run_with(seed: u64, sizes: Sizes, allow: Allow, test: impl AsyncFnOnce(User) + 'static) {
+    run_bench(seed, sizes, allow, Options::default(), test);
+}
+
+pub fn run_with_options(options: Options, test: impl AsyncFnOnce(User) + 'static) {
+    run_bench(1, Sizes { size: 256 << 20, ..Sizes::default() }, Allow::default(), options, test);
+}
+
+/// The box must be sound afterwards, unless the test has damaged it.
+fn run_bench(seed: u64, sizes: Sizes, allow: Allow, options: Options, test: impl AsyncFnOnce(User) + 'static) {
     let world = World::new(seed);
     let rig = Rig::new(&world.fate(), sizes);
     world.run(async move {
-        let bench = Rc::new(Bench { rig, front: front(allow.clone()), allow, running: RefCell::new(None) });
+        let bench = Rc::new(Bench { rig, front: front(allow.clone()), allow, options, running: RefCell::new(None) });
         bench.boot().await;
         let client = Rc::new(RefCell::new(Client::new(Auth::None, 1)));
         let root = Handle::from_bytes(&[]).unwrap();
@@ -68,12 +76,14 @@ pub struct Bench {
     pub rig: Rig,
     front: Front,
     allow: Allow,
+    options: Options,
     running: RefCell<Option<(Rc<Store>, Rc<Server>)>>,
 }
 
 impl Bench {
     async fn boot(&self) {
-        let (store, server) = (self.rig.boot().await.unwrap(), Rc::new(Server::new(self.allow.clone())));
+        let (store, server) =
+            (self.rig.boot().await.unwrap(), Rc::new(Server::with_options(self.allow.clone(), self.options)));
         self.running.replace(Some((store.clone(), server.clone())));
         store.host().clone().detach(async move { server.background(&store).await });
     }

@@ -91,11 +91,11 @@ fn symbolic_links_hold_any_target_up_to_the_limit() {
 }
 
 #[test]
-fn every_change_advances_ctime_even_when_the_clock_steps_back() {
+fn every_change_advances_ctime_even_when_the_clock_steps_back_a_little() {
     with_box(Sizes::default(), async |rig, client| {
         let directory = client.mkdir(ROOT, "d").await.unwrap();
         let file = client.create(ROOT, "f").await.unwrap();
-        rig.process().step_wall_clock(-3_600_000_000_000);
+        rig.process().step_wall_clock(-900_000_000);
         // For the root, the directory and the file: "m" for modified, "c" for changed, "-" for untouched.
         let expect = async |marks: &str, change: &mut dyn FnMut(&mut Txn<'_>) -> Result<(), Error>| {
             let look =
@@ -117,6 +117,26 @@ fn every_change_advances_ctime_even_when_the_clock_steps_back() {
         expect("mmc", &mut |txn| fs::rename(txn, &ADMIN, ROOT, b"f", directory, b"h").map(drop)).await;
         expect("-mc", &mut |txn| fs::rename(txn, &ADMIN, directory, b"h", directory, b"i").map(drop)).await;
         expect("-mc", &mut |txn| fs::remove(txn, &ADMIN, directory, b"g").map(drop)).await;
+    });
+}
+
+#[test]
+fn times_follow_a_clock_that_was_ten_years_ahead_and_every_change_shows() {
+    const TEN_YEARS: i64 = 10 * 365 * 86_400 * 1_000_000_000;
+    with_box(Sizes::default(), async |rig, client| {
+        let start = client.getattr(ROOT).await.ctime.seconds;
+        rig.process().step_wall_clock(TEN_YEARS);
+        let (written, touched) = (client.create(ROOT, "w").await.unwrap(), client.create(ROOT, "t").await.unwrap());
+        let look = async || [client.getattr(ROOT).await, client.getattr(written).await, client.getattr(touched).await];
+        let before = look().await;
+        rig.process().step_wall_clock(-TEN_YEARS);
+        client.create(ROOT, "new").await.unwrap();
+        client.write(written, 0, b"x").await.unwrap();
+        client.setattr(touched, SetAttributes { mtime: Some(SetTime::Now), ..Default::default() }).await.unwrap();
+        for (before, after) in before.iter().zip(look().await) {
+            assert!(before.mtime.seconds > start + 86_400 && (start..start + 5).contains(&after.mtime.seconds));
+            assert_eq!((after.ctime, after.change), (after.mtime, before.change + 1));
+        }
     });
 }
 

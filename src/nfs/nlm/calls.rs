@@ -18,7 +18,7 @@ pub(super) enum Stop {
     Held(Holder),
     /// It has done a step of a longer job. Run it again.
     Again,
-    /// A delegation is being recalled. Run it again later.
+    /// A delegation is being recalled, or a silent client's state removed. Run it again later.
     Recalling,
     Trouble(fs::Error),
 }
@@ -80,11 +80,19 @@ impl Scope<'_> {
         self.server.clear_of_delegations(txn, file, exclusive)?.then_some(()).ok_or(Stop::Recalling)
     }
 
+    /// For a lock that is in the way.
+    fn contest(&self, held: &Lock) -> Result<(), Stop> {
+        match self.server.live().contest_lock(held.owner.client, self.host.client()) {
+            v4::Holder::Stays => Ok(()),
+            v4::Holder::Leaves => Err(Stop::Recalling),
+        }
+    }
+
     fn test(&self, txn: &mut Txn<'_>, test: &messages::Test) -> Result<Status, Stop> {
         let (file, lock) = self.lock_named(txn, &test.region, test.exclusive)?;
         self.clear_the_way(txn, file, test.exclusive)?;
         let held = locks::test(txn, lock.file, &lock.owner, lock.range, lock.mode)?;
-        held.map_or(Ok(Status::Granted), |held| Err(Stop::Held(holder(&held))))
+        held.map_or(Ok(Status::Granted), |held| self.contest(&held).and(Err(Stop::Held(holder(&held)))))
     }
 
     fn lock(&self, txn: &mut Txn<'_>, call: &messages::Lock) -> Result<Status, Stop> {
@@ -97,7 +105,11 @@ impl Scope<'_> {
             return Err(Status::ReadOnly.into());
         }
         self.clear_the_way(txn, file, call.exclusive)?;
-        let status = match table.lock(txn, lock.file, &lock.owner, lock.range, lock.mode)? {
+        let outcome = table.lock(txn, lock.file, &lock.owner, lock.range, lock.mode)?;
+        if let Outcome::Conflict(held) = &outcome {
+            self.contest(held)?;
+        }
+        let status = match outcome {
             Outcome::Done => waiters::supersede(txn, &lock, true).map(|()| Status::Granted)?,
             Outcome::Conflict(_) if !call.block => return Err(Status::Denied.into()),
             Outcome::Conflict(_) if Waiter::new(txn, file, lock, self.by_message).enlist(txn)? => Status::Blocked,
@@ -144,10 +156,14 @@ impl Scope<'_> {
             return Err(Status::ReadOnly.into());
         }
         self.clear_the_way(txn, file, is_exclusive)?;
+        match self.server.live().contest_share(txn, file.inode, (access, deny), self.host.client())? {
+            Some(v4::Holder::Stays) => return Err(Status::Denied.into()),
+            Some(v4::Holder::Leaves) => return Err(Stop::Recalling),
+            None => {}
+        }
         match locks::obstacle(txn, Class::Share, file.inode, owner.key(), |held| held.clashes_with_share(access, deny))?
         {
             Some(Obstacle::Conflict(_)) => return Err(Status::Denied.into()),
-            _ if v4::denies(txn, file, access, deny)? => return Err(Status::Denied.into()),
             None if locks::has_room(txn, &owner)? => {}
             _ => return Err(Status::NoLocks.into()),
         }

@@ -38,6 +38,7 @@ impl From<SetAttributes> for fs::SetAttributes {
             size: new.size,
             atime: time(new.atime),
             mtime: time(new.mtime),
+            birth: None,
         }
     }
 }

@@ -15,7 +15,7 @@ impl Request {
         let place = |scope: &mut Scope, Place { directory, name }: &Place| {
             scope
                 .file(directory)
-                .map_or(Ok(true), |directory| live.clear_place(scope.txn, &scope.caller, directory, name))
+                .map_or(Ok(true), |directory| live.clear_name(scope.txn, &scope.caller, directory, name))
         };
         let is_clear = match self {
             Request::GetAttr(GetAttr { file: handle }) | Request::Read(Read { file: handle, .. }) => {

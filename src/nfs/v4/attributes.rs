@@ -3,6 +3,7 @@
 //! Owners and groups are decimal numbers, as AUTH_SYS has them.
 
 use super::LEASE_SECONDS;
+use super::delegations::Own;
 use super::scope::{Fault, PSEUDO_ROOT, Scope, patch, require};
 use super::wire::attribute::*;
 use super::wire::*;
@@ -11,7 +12,7 @@ use crate::fs::{self, FileId, InodeNo, Kind};
 use crate::nfs::{Handle, Target, v3};
 use crate::rpc::xdr::{Decoder, Xdr, encode_opaque};
 
-const SETTABLE: Bitmap = Bitmap::of(&[SIZE, MODE, OWNER, OWNER_GROUP, TIME_ACCESS_SET, TIME_MODIFY_SET]);
+const SETTABLE: Bitmap = Bitmap::of(&[SIZE, MODE, OWNER, OWNER_GROUP, TIME_ACCESS_SET, TIME_CREATE, TIME_MODIFY_SET]);
 const WRITE_ONLY: Bitmap = Bitmap::of(&[TIME_ACCESS_SET, TIME_MODIFY_SET]);
 const OF_SPACE: Bitmap = Bitmap::of(&[FILES_AVAIL, FILES_FREE, FILES_TOTAL, SPACE_AVAIL, SPACE_FREE, SPACE_TOTAL]);
 /// What the holder of a write delegation may know better than the box.
@@ -19,11 +20,15 @@ const DELEGATED: Bitmap = Bitmap::of(&[CHANGE, SIZE, TIME_METADATA, TIME_MODIFY]
 /// What a directory entry tells without the inode.
 pub(super) const OF_ENTRY: Bitmap = Bitmap::of(&[TYPE, FSID, RDATTR_ERROR, FILEID, MOUNTED_ON_FILEID]);
 
+/// The change counter only goes up, but Linux must not be told so. It would then believe any GETATTR whose counter is above
+/// the last that it saw. It sees none with a direct write, so a GETATTR that such a write has overtaken would shrink the file.
+const CHANGE_TYPE_UNDEFINED: u32 = 4;
+
 #[rustfmt::skip]
 const SUPPORTED: Bitmap = SETTABLE.or(OF_SPACE).or(DELEGATED).or(OF_ENTRY).or(Bitmap::of(&[
     SUPPORTED_ATTRS, FH_EXPIRE_TYPE, LINK_SUPPORT, SYMLINK_SUPPORT, NAMED_ATTR, UNIQUE_HANDLES, LEASE_TIME, CANSETTIME,
     CASE_INSENSITIVE, CASE_PRESERVING, CHOWN_RESTRICTED, FILEHANDLE, HOMOGENEOUS, MAXFILESIZE, MAXLINK, MAXNAME,
-    MAXREAD, MAXWRITE, NO_TRUNC, NUMLINKS, RAWDEV, SPACE_USED, TIME_ACCESS, TIME_CREATE, TIME_DELTA, SUPPATTR_EXCLCREAT,
+    MAXREAD, MAXWRITE, NO_TRUNC, NUMLINKS, RAWDEV, SPACE_USED, TIME_ACCESS, TIME_DELTA, SUPPATTR_EXCLCREAT,
 ]));
 
 fn supported(minor_version: u32) -> Bitmap {
@@ -113,8 +118,9 @@ impl Describer {
             MAXLINK => fs::LINKS_MAX.encode(out),
             MAXNAME => (fs::NAME_MAX as u32).encode(out),
             MAXREAD | MAXWRITE => (fs::TRANSFER_MAX as u64).encode(out),
-            // Handles never expire, and the change counter only goes up.
-            FH_EXPIRE_TYPE | CHANGE_ATTR_TYPE => 0u32.encode(out),
+            // Handles never expire.
+            FH_EXPIRE_TYPE => 0u32.encode(out),
+            CHANGE_ATTR_TYPE => CHANGE_TYPE_UNDEFINED.encode(out),
             NAMED_ATTR | CASE_INSENSITIVE => false.encode(out),
             LINK_SUPPORT | SYMLINK_SUPPORT | UNIQUE_HANDLES | CANSETTIME | CASE_PRESERVING => true.encode(out),
             CHOWN_RESTRICTED | HOMOGENEOUS | NO_TRUNC | XATTR_SUPPORT => true.encode(out),
@@ -139,6 +145,12 @@ impl From<fs::Time> for Time {
     }
 }
 
+impl From<Time> for fs::Time {
+    fn from(Time { seconds, nanoseconds }: Time) -> fs::Time {
+        fs::Time { seconds, nanoseconds }
+    }
+}
+
 impl Fattr {
     pub(super) fn to_set(&self, minor_version: u32) -> Result<fs::SetAttributes, Status> {
         require(self.mask.is_within(supported(minor_version)), Status::AttrNotSupp)?;
@@ -150,6 +162,7 @@ impl Fattr {
             uid: self.take(OWNER, input)?.map(decode_id).transpose()?,
             gid: self.take(OWNER_GROUP, input)?.map(decode_id).transpose()?,
             atime: self.take(TIME_ACCESS_SET, input)?.map(decode_time),
+            birth: self.take::<Time>(TIME_CREATE, input)?.map(Into::into),
             mtime: self.take(TIME_MODIFY_SET, input)?.map(decode_time),
         };
         require(input.rest().is_empty(), Status::BadXdr).map(|()| new)
@@ -180,7 +193,7 @@ fn decode_id(name: Opaque) -> Result<u32, Status> {
 fn decode_time(time: SetTime) -> fs::SetTime {
     match time {
         SetTime::Server => fs::SetTime::Now,
-        SetTime::Client(Time { seconds, nanoseconds }) => fs::SetTime::To(fs::Time { seconds, nanoseconds }),
+        SetTime::Client(time) => fs::SetTime::To(time.into()),
     }
 }
 
@@ -189,7 +202,7 @@ impl GetAttr {
         let file = scope.getattr(scope.file()?)?;
         let describer = Describer::new(scope.txn, self.mask, scope.call.minor_version)?;
         if file.kind == Kind::File && self.mask.meets(DELEGATED) {
-            scope.clear(file.id, false)?;
+            scope.clear(file.id, false, Own::Spared)?;
         }
         describer.encode(&file, describer.mask, Ok(()), &mut scope.out.bytes);
         Ok(())
@@ -208,7 +221,9 @@ impl SetAttr {
                 caller = opener;
             }
         }
-        scope.clear(file, true)?;
+        // Only a stateid that has been checked shows which of the client's caches is calling.
+        let has_state = new.size.is_some() && !matches!(self.stateid, StateId::ANONYMOUS | StateId::BYPASS);
+        scope.clear(file, true, if has_state { Own::Spared } else { Own::Recalled })?;
         fs::setattr(scope.txn, &caller, file, &new, None)?;
         Ok(self.attributes.mask)
     }

@@ -9,7 +9,9 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::SLOTS_MAX;
 use super::records::{Tally, Usage};
 use crate::disk::{Abort, Txn};
+use crate::fs;
 use crate::fs::state::{self, Slot};
+use crate::nfs::locks;
 use crate::nfs::slots::{self, ONLY, V4_CLAIMS, V4_CLIENTS, V4_OPENS, V4_REPLIES};
 
 /// A session gets at least this many slots, if it asks for them, until few are left.
@@ -90,6 +92,17 @@ pub(super) fn admits_client(txn: &mut Txn<'_>) -> Result<bool, Abort> {
 pub(super) fn slots_offered(txn: &mut Txn<'_>) -> Result<u32, Abort> {
     let left = (state::pages_total(txn) * 3 / 2).saturating_sub(usage(txn)?.slots.get());
     Ok((left / 128).max(SLOTS_MODEST.min(left.div_ceil(4))).min(SLOTS_MAX as u64) as u32)
+}
+
+/// Whether half of anything that clients share is taken, or the box is nearly full. What silent clients hold, removed
+/// files among it, is then wanted.
+pub(super) fn is_short(txn: &mut Txn<'_>) -> Result<bool, fs::Error> {
+    let (usage, total, space) = (usage(txn)?, state::pages_total(txn), fs::fsstat(txn)?);
+    Ok(usage.clients >= total / 8
+        || usage.slots >= total * 3 / 4
+        || !admits_state(txn, &Tally::new_zeroed(), Need::Optional)?
+        || locks::pages(txn)? >= total / 8
+        || space.bytes_free < space.bytes_total / 32)
 }
 
 pub(super) fn admits_state(txn: &mut Txn<'_>, tally: &Tally, need: Need) -> Result<bool, Abort> {

@@ -119,7 +119,7 @@ pub(super) fn clear_away(txn: &mut Txn<'_>, table: &locks::Table, id: ClientId) 
     for _ in 0..STEP_ENTRIES {
         if txn.changed_pages() >= STEP_PAGES {
             break;
-        } else if let Some(state) = State::first_of(txn, id)? {
+        } else if let Some(state) = State::next_of(txn, id, 0)? {
             state.remove(txn)?;
             table.announce(state.record.file().inode);
         } else if !forget_replies(txn, id.as_bytes(), 1)? {

@@ -2,6 +2,7 @@
 //!
 //! Every write is committed before it is answered, whatever stability was asked for.
 
+use super::delegations::Own;
 use super::records::{Class, StateKey};
 use super::scope::{Fault, Focus, Scope, expect_regular, require};
 use super::states::{Classes, State};
@@ -26,8 +27,11 @@ impl<'a> Scope<'a, '_> {
         if matches!(*stateid, StateId::ANONYMOUS | StateId::BYPASS) {
             let classes = Classes::claimed(self.txn, file.id.inode)?;
             let bypasses = *stateid == StateId::BYPASS && access == share::READ;
-            require(bypasses || !classes.clash(access, share::NONE), Status::Locked)?;
-            self.clear_among(classes, file.id, access == share::WRITE)?;
+            if !bypasses {
+                self.expect_no_clash(classes, file.id, (access, share::NONE), Status::Locked)?;
+            }
+            // Linux writes back without a stateid while it is returning a delegation.
+            self.clear_among(classes, file.id, access == share::WRITE, Own::Spared)?;
             return Ok(self.caller);
         }
         // Whoever has the state has been cleared of others' delegations, and none is granted against it.

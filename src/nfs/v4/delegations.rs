@@ -2,6 +2,9 @@
 //!
 //! - A write delegation excludes every other client's opens, delegations and locks. A read delegation excludes those
 //!   that write. A call of any version that would break this runs only once the delegation has gone from the box.
+//! - One client can have two caches of a file: Linux has when it mounts an export twice with different options, and
+//!   only one of them knows of the delegation. So the holder's own calls are treated as another's, unless they must have
+//!   come from the cache that has it, or change nothing that it could hold.
 //! - That a delegation is being recalled is known only in memory. A new primary finds out from the next call in its way.
 //! - So few calls are held that they cannot fill any queue on the way to the box. Whatever the holder must write or
 //!   send in order to return a delegation therefore gets through. Other calls are told to try again.
@@ -19,12 +22,12 @@ use super::records::{Class, ClientId, HolderKey, StateKey, StateRecord, Tally};
 use super::scope::{Effect, Fault, Scope};
 use super::states::{self, Classes, State};
 use super::wire::*;
-use super::{Live, RECALL_SECONDS};
+use super::{LEASE_SECONDS, Live, RECALL_SECONDS};
 use crate::disk::{Abort, Txn};
 use crate::fs::{self, Credentials, FileId, InodeNo, state};
 use crate::io::{Host, Instant, Signal};
 use crate::nfs::slots::V4_CLAIMS;
-use crate::nfs::{Server, locks};
+use crate::nfs::{Delegations, Server, locks};
 
 /// How long one call is held, and how many calls and bytes are in one box. The smallest share that load control gives
 /// one connection is 128 calls and 2 MiB.
@@ -33,6 +36,10 @@ const HELD_CALLS_MAX: usize = 64;
 const HELD_BYTES_MAX: usize = 768 << 10;
 /// However hard its holder tries, a delegation is revoked this long after its recall.
 const RECALL_SECONDS_MAX: u64 = 4 * RECALL_SECONDS;
+/// A holder that has been silent for this long, and has had this long to answer a recall, loses all its delegations. The
+/// first allows for one failed reconnect, and lets a held call of either version through within two leases.
+const HOLDER_SILENCE_SECONDS: u64 = LEASE_SECONDS + 3;
+const HOLDER_ANSWER_SECONDS: u64 = 2;
 /// A file that two clients have wanted is not delegated for this long. So many such files are remembered.
 const CONTENTION_SECONDS: u64 = 300;
 const CONTENDED_FILES_MAX: usize = 16_384;
@@ -47,6 +54,13 @@ pub(super) struct Recalls {
     /// Calls and bytes.
     held: Cell<(usize, usize)>,
     returned: Signal,
+}
+
+/// What an operation does about a delegation of its own client.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Own {
+    Spared,
+    Recalled,
 }
 
 #[derive(Clone, Copy)]
@@ -106,13 +120,12 @@ impl Live {
     }
 
     /// The same, for changing whatever a name names. If it names nothing, the operation itself will say why.
-    pub(super) fn clear_name(
+    pub fn clear_name(
         &self,
         txn: &mut Txn<'_>,
         caller: &Credentials<'_>,
         directory: FileId,
         name: &[u8],
-        client: Option<ClientId>,
     ) -> Result<bool, Abort> {
         if !any_claims(txn)? {
             return Ok(true);
@@ -123,17 +136,7 @@ impl Live {
             Err(_) => return Ok(true),
         };
         let classes = Classes::claimed(txn, file)?;
-        self.clear_among(txn, classes, file, true, client)
-    }
-
-    pub fn clear_place(
-        &self,
-        txn: &mut Txn<'_>,
-        caller: &Credentials<'_>,
-        directory: FileId,
-        name: &[u8],
-    ) -> Result<bool, Abort> {
-        self.clear_name(txn, caller, directory, name, None)
+        self.clear_among(txn, classes, file, true, None)
     }
 
     fn recall(&self, delegation: StateKey, file: InodeNo) {
@@ -180,6 +183,18 @@ impl Live {
             (latest + RECALL_SECONDS).min(began + RECALL_SECONDS_MAX)
         };
         began.iter().filter(|(delegation, began)| deadline(delegation, began.time) < now).map(|(key, _)| *key).collect()
+    }
+
+    /// Whether the client has ignored a recall, and has not renewed its lease either.
+    pub(super) fn has_deserted(&self, client: ClientId) -> bool {
+        let (began, own) = (self.recalls.began.borrow(), StateKey::new(client, 0)..=StateKey::new(client, u64::MAX));
+        let progress = self.recalls.progress.borrow().get(&client).copied().unwrap_or(0);
+        let is_ignored = |recall: &Recall| recall.time.max(progress) + HOLDER_ANSWER_SECONDS < self.clock.get();
+        self.silence(client) > HOLDER_SILENCE_SECONDS && began.range(own).any(|(_, recall)| is_ignored(recall))
+    }
+
+    pub(super) fn deserters(&self) -> Vec<ClientId> {
+        self.recalls.progress.borrow().keys().copied().filter(|client| self.has_deserted(*client)).collect()
     }
 
     /// Resolves when a delegation goes, counting from this call.
@@ -233,14 +248,21 @@ impl Drop for Patience<'_> {
 }
 
 impl Scope<'_, '_> {
-    /// Stops the operation if another client's delegation forbids reading the file, or if `exclusive`, changing it.
-    pub(super) fn clear(&mut self, file: FileId, exclusive: bool) -> Result<(), Fault> {
+    /// Stops the operation if a delegation forbids reading the file, or if `exclusive`, changing it.
+    pub(super) fn clear(&mut self, file: FileId, exclusive: bool, own: Own) -> Result<(), Fault> {
         let classes = Classes::claimed(self.txn, file.inode)?;
-        self.clear_among(classes, file, exclusive)
+        self.clear_among(classes, file, exclusive, own)
     }
 
-    pub(super) fn clear_among(&mut self, classes: Classes, file: FileId, exclusive: bool) -> Result<(), Fault> {
-        let is_clear = self.live.clear_among(self.txn, classes, file.inode, exclusive, Some(self.client()?))?;
+    pub(super) fn clear_among(
+        &mut self,
+        classes: Classes,
+        file: FileId,
+        exclusive: bool,
+        own: Own,
+    ) -> Result<(), Fault> {
+        let spared = Some(self.client()?).filter(|_| own == Own::Spared);
+        let is_clear = self.live.clear_among(self.txn, classes, file.inode, exclusive, spared)?;
         if is_clear { Ok(()) } else { Err(Fault::Delegated) }
     }
 
@@ -250,11 +272,12 @@ impl Scope<'_, '_> {
         file: &fs::Attributes,
         classes: Classes,
         tally: &Tally,
-        access: u32,
+        open: &State,
         wish: u32,
     ) -> Result<Delegation, Fault> {
-        let class = if access & share::WRITE == 0 { Class::READ_DELEGATION } else { Class::WRITE_DELEGATION };
-        if let Some(why) = self.obstacle(file, classes, tally, class, wish)? {
+        let writes = open.record.class.access() & share::WRITE != 0;
+        let class = if writes { Class::WRITE_DELEGATION } else { Class::READ_DELEGATION };
+        if let Some(why) = self.obstacle(file, classes, tally, (open.key, class), wish)? {
             return Ok(if wish == 0 { Delegation::None } else { Delegation::Refused(why) });
         }
         let stateid =
@@ -273,11 +296,13 @@ impl Scope<'_, '_> {
         file: &fs::Attributes,
         classes: Classes,
         tally: &Tally,
-        class: Class,
+        (open, class): (StateKey, Class),
         wish: u32,
     ) -> Result<Option<WhyNone>, Fault> {
         let (client, inode, writes) = (self.client()?, file.id.inode, class == Class::WRITE_DELEGATION);
-        let is_unsuited = wish == if writes { want::READ } else { want::WRITE } || !self.caller.access(file).read;
+        let (level, other_wish) =
+            if writes { (Delegations::Write, want::READ) } else { (Delegations::Read, want::WRITE) };
+        let is_unsuited = level > self.live.options.delegations || wish == other_wish || !self.caller.access(file).read;
         match wish {
             want::NONE => return Ok(Some(WhyNone::NotWanted)),
             want::CANCEL => return Ok(Some(WhyNone::Cancelled)),
@@ -291,7 +316,7 @@ impl Scope<'_, '_> {
             if other.is_delegation() && State::find(self.txn, inode, other, client, 0)?.is_some() {
                 return Ok(Some(WhyNone::Upgrade));
             }
-            if (writes || other.access() & share::WRITE != 0) && states::others_hold(self.txn, inode, other, client)? {
+            if (writes || other.access() & share::WRITE != 0) && states::has_other(self.txn, inode, other, open)? {
                 return Ok(Some(WhyNone::Contention(false)));
             }
         }

@@ -3,13 +3,13 @@
 
 use std::time::Duration;
 
-use futures_lite::future::zip;
+use futures_lite::future::{or, zip};
 
 use super::courier::Errand;
 use super::locking::ready_waiters;
 use super::records::{Class, ClientId, HolderKey, StateKey, standing};
 use super::states::State;
-use super::{LEASE_SECONDS, Live, SILENCE_SECONDS, clients};
+use super::{LEASE_SECONDS, Live, budget, clients};
 use crate::disk::{Failure, Store, Txn};
 use crate::fs::{self, InodeNo};
 use crate::nfs::Server;
@@ -18,6 +18,8 @@ use crate::nfs::locks::Changed;
 const TICK: Duration = Duration::from_secs(1);
 /// How many clients one transaction takes over.
 const ADOPTIONS_MAX: usize = 256;
+/// How many states one transaction looks at when a client loses all its delegations.
+const REVOCATIONS_MAX: usize = 32;
 
 /// One transaction of a chore.
 pub(super) async fn attempt<T>(
@@ -43,7 +45,8 @@ pub enum Undone {
 impl Server {
     /// Ends when this member is no longer primary.
     pub(in crate::nfs) async fn keep(&self, store: &Store, live: &Live) {
-        zip(self.keep_time(store, live), zip(self.run_errands(store, live), self.watch_locks(store, live))).await;
+        let leases = or(self.keep_time(store, live), self.enforce_deadlines(store, live));
+        zip(leases, zip(self.run_errands(store, live), self.watch_locks(store, live))).await;
     }
 
     /// Ends a client at once, with all its state, as if its lease had run out. Returns whether there was such a client.
@@ -79,24 +82,46 @@ impl Server {
                 return;
             }
             live.clock.update(|seconds| seconds + 1);
-            for client in live.lapsed() {
-                if !self.survive(store, "ending an NFSv4 client", self.expire(store, live, client).await).await {
-                    return;
-                }
-            }
-            for delegation in live.overdue() {
-                if !self.survive(store, "revoking a delegation", self.revoke(store, live, delegation).await).await {
-                    return;
-                }
-            }
+            live.due.notify();
         }
     }
 
+    async fn enforce_deadlines(&self, store: &Store, live: &Live) {
+        loop {
+            let mut outcomes = Vec::new();
+            for client in live.lapsed() {
+                outcomes.push(("ending an NFSv4 client", self.expire(store, live, client).await));
+            }
+            for client in live.deserters() {
+                outcomes.push(("revoking delegations", self.revoke_all(store, live, client).await));
+            }
+            for delegation in live.overdue() {
+                outcomes.push(("revoking a delegation", self.revoke(store, live, delegation).await));
+            }
+            outcomes.push(("making room for NFSv4 clients", self.make_room(store, live).await));
+            for (chore, outcome) in outcomes {
+                if !self.survive(store, chore, outcome).await {
+                    return;
+                }
+            }
+            live.due.notified().await;
+        }
+    }
+
+    async fn make_room(&self, store: &Store, live: &Live) -> Result<(), Undone> {
+        while let Some(client) = live.longest_silent()
+            && attempt(store, budget::is_short).await??
+            && live.want_state_of(client)
+        {
+            self.expire(store, live, client).await?;
+        }
+        Ok(())
+    }
+
     async fn expire(&self, store: &Store, live: &Live, client: ClientId) -> Result<(), Undone> {
+        let silence = live.silence(client);
         if let Some(Some(name)) = self.dismiss(store, live, client, || live.has_lapsed(client)).await? {
-            tracing::warn!(
-                "the NFSv4 client '{name}' has been silent for {SILENCE_SECONDS} s, and loses its opens and locks"
-            );
+            tracing::warn!("the NFSv4 client '{name}' has been silent for {silence} s, and loses its opens and locks");
         }
         Ok(())
     }
@@ -142,20 +167,61 @@ impl Server {
             let Some(state) = State::get(txn, key)?.filter(|state| state.record.class.is_delegation()) else {
                 return Ok(None);
             };
-            let file = state.record.file().inode;
-            let (path, name) = (fs::path_of(txn, file)?, clients::get(txn, key.client)?.map(|client| client.label()));
-            // A client frees only the revoked delegations that it knows of.
-            if live.is_disowned(key) { state.remove(txn) } else { state.revoke(txn) }?;
-            clients::note_revocations(txn, key.client)?;
-            self.note_orphans(txn)?;
-            Ok(Some((file, path, name.unwrap_or_default())))
+            let path = fs::path_of(txn, state.record.file().inode)?;
+            Ok(Some((path, self.take_back(txn, live, vec![state])?)))
         };
-        if let Some((file, path, name)) = attempt(store, revoke).await?? {
+        if let Some((path, name)) = attempt(store, revoke).await?? {
             tracing::warn!("the NFSv4 client '{name}' did not return its delegation of {path}, which is revoked");
-            self.locks.announce(file);
         }
         live.note_return(key);
         Ok(())
+    }
+
+    /// Stops if the client is heard again.
+    async fn revoke_all(&self, store: &Store, live: &Live, client: ClientId) -> Result<(), Undone> {
+        let (mut after, mut revoked, mut name) = (Some(0), Vec::new(), String::new());
+        while let Some(from) = after {
+            let step = |txn: &mut Txn<'_>| {
+                txn.begin_change()?;
+                let (mut states, mut last) = (Vec::new(), from);
+                while states.len() < REVOCATIONS_MAX
+                    && live.has_deserted(client)
+                    && let Some(state) = State::next_of(txn, client, last)?
+                {
+                    last = state.key.number.get();
+                    states.push(state);
+                }
+                let next = (states.len() == REVOCATIONS_MAX).then_some(last);
+                states.retain(|state| state.record.class.is_delegation());
+                let keys = Vec::from_iter(states.iter().map(|state| state.key));
+                Ok((next, keys, self.take_back(txn, live, states)?))
+            };
+            let (next, keys, label) = attempt(store, step).await??;
+            (after, name) = (next, name.max(label));
+            revoked.extend(keys);
+            live.recalls.wake_held_calls();
+        }
+        if !revoked.is_empty() {
+            let count = revoked.len();
+            tracing::warn!(
+                "the NFSv4 client '{name}' is silent and ignored a recall, so its {count} delegations are revoked"
+            );
+        }
+        revoked.into_iter().for_each(|key| live.note_return(key));
+        Ok(())
+    }
+
+    /// Revokes delegations of one client, and gives its name if there were any.
+    fn take_back(&self, txn: &mut Txn<'_>, live: &Live, delegations: Vec<State>) -> Result<String, fs::Error> {
+        let Some(client) = delegations.first().map(|state| state.key.client) else { return Ok(String::new()) };
+        for state in delegations {
+            self.locks.announce(state.record.file().inode);
+            // A client frees only the revoked delegations that it knows of.
+            if live.is_disowned(state.key) { state.remove(txn) } else { state.revoke(txn) }?;
+        }
+        clients::note_revocations(txn, client)?;
+        self.note_orphans(txn)?;
+        Ok(clients::get(txn, client)?.map(|client| client.label()).unwrap_or_default())
     }
 
     async fn watch_locks(&self, store: &Store, live: &Live) {
@@ -185,8 +251,8 @@ async fn adopt(store: &Store, live: &Live) -> Result<(), Undone> {
         for (id, client) in &clients {
             match client.standing {
                 standing::DEPARTED => live.end_lease(*id),
-                standing::UNCONFIRMED => live.renew(*id, LEASE_SECONDS),
-                _ => live.renew(*id, SILENCE_SECONDS),
+                standing::UNCONFIRMED => live.begin_lease(*id),
+                _ => live.renew(*id),
             }
         }
         let Some((last, _)) = clients.get(ADOPTIONS_MAX - 1) else { return Ok(()) };

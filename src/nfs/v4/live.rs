@@ -9,25 +9,43 @@ use super::courier::Errands;
 use super::delegations::Recalls;
 use super::records::{ClientId, Endpoint};
 use super::wire::{Sequence, SessionId, Status, notice};
-use super::{LEASE_SECONDS, SILENCE_SECONDS, SLOTS_MAX};
+use super::{LEASE_SECONDS, SLOTS_MAX};
 use crate::io::Signal;
+use crate::nfs::Options;
 use crate::replica::Refusal;
 
 pub(in crate::nfs) struct Live {
     pub box_name: RefCell<String>,
+    pub options: Options,
     /// Counts the seconds in which the box took changes. No client loses anything to the server's own silence.
     pub(super) clock: Cell<u64>,
     leases: RefCell<BTreeMap<ClientId, Lease>>,
     pub(super) leased: Signal,
+    /// A lease or a delegation may have run out.
+    pub(super) due: Signal,
     pub(super) recalls: Recalls,
     pub(super) errands: Errands,
     is_over: Cell<bool>,
 }
 
 struct Lease {
-    /// The client departs once the clock is past this.
-    ends: u64,
+    /// When the client was last heard.
+    heard: u64,
+    term: Term,
     sessions: Vec<LiveSession>,
+}
+
+/// How long a client may be silent before it departs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Term {
+    /// One lease.
+    Unconfirmed,
+    /// `--client-retention`.
+    Unwanted,
+    /// `--client-timeout`: its state has been in another's way since it was last heard.
+    Wanted,
+    /// It has departed.
+    Ended,
 }
 
 struct LiveSession {
@@ -58,9 +76,9 @@ pub(super) struct Turn {
 }
 
 impl Live {
-    pub fn new(box_name: &str) -> Live {
-        let (clock, leases, leased, recalls, errands, is_over) = Default::default();
-        Live { box_name: RefCell::new(box_name.into()), clock, leases, leased, recalls, errands, is_over }
+    pub fn new(box_name: &str, options: Options) -> Live {
+        let (clock, leases, leased, due, recalls, errands, is_over) = Default::default();
+        Live { box_name: RefCell::new(box_name.into()), options, clock, leases, leased, due, recalls, errands, is_over }
     }
 
     /// A new epoch has begun.
@@ -75,23 +93,29 @@ impl Live {
         if self.is_over.get() { Err(Refusal::NotPrimary) } else { Ok(()) }
     }
 
-    /// A client that has no lease yet gets one of `seconds`.
-    fn with_lease<T>(&self, client: ClientId, seconds: u64, change: impl FnOnce(&mut Lease) -> T) -> T {
+    /// A client that has no lease yet gets one from now.
+    fn with_lease<T>(&self, client: ClientId, change: impl FnOnce(&mut Lease) -> T) -> T {
         let mut leases = self.leases.borrow_mut();
         change(leases.entry(client).or_insert_with(|| {
             self.leased.notify();
-            Lease { ends: self.clock.get() + seconds, sessions: Vec::new() }
+            Lease { heard: self.clock.get(), term: Term::Unwanted, sessions: Vec::new() }
         }))
     }
 
-    /// Keeps the client for at least so many more seconds.
-    pub(super) fn renew(&self, client: ClientId, seconds: u64) {
-        self.with_lease(client, seconds, |lease| lease.ends = lease.ends.max(self.clock.get() + seconds));
+    /// For a client that has yet to make a session, unless it has been heard since.
+    pub(super) fn begin_lease(&self, client: ClientId) {
+        if !self.leases.borrow().contains_key(&client) {
+            self.with_lease(client, |lease| lease.term = Term::Unconfirmed);
+        }
+    }
+
+    pub(super) fn renew(&self, client: ClientId) {
+        self.with_lease(client, |lease| lease.renew(self.clock.get()));
     }
 
     /// For a client that has departed, so that its state is removed even if the one who saw to that fails.
     pub(super) fn end_lease(&self, client: ClientId) {
-        self.with_lease(client, 0, |lease| *lease = Lease { ends: 0, sessions: Vec::new() });
+        self.with_lease(client, |lease| (lease.term, lease.sessions) = (Term::Ended, Vec::new()));
     }
 
     pub(super) fn forget(&self, client: ClientId) {
@@ -103,25 +127,62 @@ impl Live {
         !self.leases.borrow().is_empty()
     }
 
-    pub(super) fn has_lapsed(&self, client: ClientId) -> bool {
-        self.leases.borrow().get(&client).is_some_and(|lease| lease.ends < self.clock.get())
+    /// In seconds. Zero for a client that this primary has yet to take over.
+    pub(super) fn silence(&self, client: ClientId) -> u64 {
+        self.leases.borrow().get(&client).map_or(0, |lease| self.clock.get() - lease.heard)
     }
 
     /// Whether it has renewed as often as it was told to, give or take one time.
     pub(super) fn is_active(&self, client: ClientId) -> bool {
-        let threshold = self.clock.get() + SILENCE_SECONDS - 2 * LEASE_SECONDS;
-        self.leases.borrow().get(&client).is_none_or(|lease| lease.ends >= threshold)
+        self.silence(client) <= 2 * LEASE_SECONDS
+    }
+
+    /// Whether it keeps its state only for as long as nobody wants that.
+    pub(super) fn has_timed_out(&self, client: ClientId) -> bool {
+        self.silence(client) > self.options.client_timeout.as_secs()
+    }
+
+    /// Notes that the client's state is in another's way. Returns whether it is about to be removed.
+    pub(super) fn want_state_of(&self, client: ClientId) -> bool {
+        if let Some(lease) = self.leases.borrow_mut().get_mut(&client).filter(|lease| lease.term == Term::Unwanted) {
+            lease.term = Term::Wanted;
+        }
+        let is_going = self.has_lapsed(client);
+        if is_going {
+            self.due.notify();
+        }
+        is_going
+    }
+
+    /// Of the clients that have timed out.
+    pub(super) fn longest_silent(&self) -> Option<ClientId> {
+        let oldest = self.leases.borrow().iter().min_by_key(|(_, lease)| lease.heard).map(|(client, _)| *client);
+        oldest.filter(|client| self.has_timed_out(*client))
+    }
+
+    fn is_over(&self, lease: &Lease) -> bool {
+        let Options { client_timeout, client_retention, .. } = self.options;
+        let allowed = match lease.term {
+            Term::Unconfirmed => LEASE_SECONDS,
+            Term::Unwanted => client_retention.max(client_timeout).as_secs(),
+            Term::Wanted => client_timeout.as_secs(),
+            Term::Ended => return true,
+        };
+        self.clock.get() - lease.heard > allowed
+    }
+
+    pub(super) fn has_lapsed(&self, client: ClientId) -> bool {
+        self.leases.borrow().get(&client).is_some_and(|lease| self.is_over(lease))
     }
 
     pub(super) fn lapsed(&self) -> Vec<ClientId> {
-        let leases = self.leases.borrow();
-        leases.iter().filter(|(_, lease)| lease.ends < self.clock.get()).map(|(client, _)| *client).collect()
+        self.leases.borrow().iter().filter(|(_, lease)| self.is_over(lease)).map(|(client, _)| *client).collect()
     }
 
     /// For a session that has just been made.
     pub(super) fn begin_session(&self, id: &SessionId) {
-        self.renew(ClientId::of(id), SILENCE_SECONDS);
-        self.with_lease(ClientId::of(id), 0, |lease| lease.session(id).inherited = false);
+        self.renew(ClientId::of(id));
+        self.with_lease(ClientId::of(id), |lease| lease.session(id).inherited = false);
     }
 
     pub(super) fn end_session(&self, id: &SessionId) {
@@ -133,8 +194,8 @@ impl Live {
     /// For a session and a slot that exist. Takes a call that is the slot's next or its last again, and renews the
     /// client's lease. Which of the two it is, only the box can say, so asking twice changes nothing.
     pub(super) fn take_turn(&self, call: &Sequence) -> Result<Turn, Status> {
-        self.with_lease(ClientId::of(&call.session), 0, |lease| {
-            lease.ends = self.clock.get() + SILENCE_SECONDS;
+        self.with_lease(ClientId::of(&call.session), |lease| {
+            lease.renew(self.clock.get());
             let any_path = lease.has_path();
             let session = lease.session(&call.session);
             let seen = session.seen.get_mut(call.slot as usize).ok_or(Status::BadSlot)?;
@@ -164,7 +225,7 @@ impl Live {
     }
 
     pub(super) fn with_path<T>(&self, id: &SessionId, change: impl FnOnce(&mut Path) -> T) -> T {
-        self.with_lease(ClientId::of(id), SILENCE_SECONDS, |lease| change(&mut lease.session(id).path))
+        self.with_lease(ClientId::of(id), |lease| change(&mut lease.session(id).path))
     }
 
     /// The connection from this address has closed.
@@ -181,6 +242,12 @@ pub(super) fn precedes(number: u32, other: u32) -> bool {
 }
 
 impl Lease {
+    fn renew(&mut self, now: u64) {
+        if self.term != Term::Ended {
+            (self.heard, self.term) = (now, Term::Unwanted);
+        }
+    }
+
     fn session(&mut self, id: &SessionId) -> &mut LiveSession {
         let index = self.sessions.iter().position(|session| session.id == *id).unwrap_or_else(|| {
             self.sessions.push(LiveSession {

@@ -8,7 +8,9 @@ use xxhash_rust::xxh3::xxh3_128;
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::Holder;
 use super::budget::{self, Need};
+use super::delegations::Own;
 use super::records::{Class, ClientId, HolderKey, StateKey, StateRecord, Tally, Wish};
 use super::scope::{Fault, Scope, expect_regular, require};
 use super::states::{State, owner_digest};
@@ -102,7 +104,11 @@ impl Scope<'_, '_> {
     fn settle(&self, outcome: Outcome) -> Result<(), Fault> {
         match outcome {
             Outcome::Done => Ok(()),
-            Outcome::Conflict(lock) => Err(denial(lock, self.client()?)),
+            Outcome::Conflict(lock) => match self.live.contest_lock(lock.owner.client, self.client()?.into()) {
+                Holder::Stays => Err(denial(lock, self.client()?)),
+                Holder::Leaves => Err(Fault::Delegated),
+            },
+            // No status of this version means ENOLCK.
             Outcome::OverLimit => Err(self.refuse("locks", Status::NoSpc)),
         }
     }
@@ -165,9 +171,9 @@ impl LockTest {
         let (file, mode) = (scope.getattr(scope.file()?)?, self.lock_type.mode());
         expect_regular(&file)?;
         let (owner, range) = (owner(scope.client()?, &self.owner.name.0), range(self.offset, self.length)?);
-        scope.clear(file.id, mode == Mode::Exclusive)?;
+        scope.clear(file.id, mode == Mode::Exclusive, Own::Spared)?;
         let Some(lock) = locks::test(scope.txn, file.id.inode, &owner, range, mode)? else { return Ok(()) };
-        Err(denial(lock, scope.client()?))
+        scope.settle(Outcome::Conflict(lock))
     }
 }
 

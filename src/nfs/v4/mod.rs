@@ -12,6 +12,7 @@ mod budget;
 pub mod client;
 mod clients;
 mod compound;
+mod contention;
 mod courier;
 mod data;
 mod delegations;
@@ -37,10 +38,10 @@ pub(super) use budget::pages;
 pub use clients::{ClientSummary, clients};
 pub(super) use compound::failure;
 pub use compound::{Demand, is_compound, made_read_only};
+pub(super) use contention::Holder;
 pub(super) use delegations::Patience;
 pub use keeper::Undone;
 pub(super) use live::Live;
-pub use opens::denies;
 pub(super) use wire::Status;
 
 pub const VERSION: u32 = 4;
@@ -55,8 +56,6 @@ const COMPOUND_READ_ONLY: u32 = 0x8000_0001;
 pub const LEASE_SECONDS: u64 = 10;
 /// How long a client has to return a delegation, from the recall or from the last sign that it is trying.
 pub const RECALL_SECONDS: u64 = 30;
-/// How long a silent client keeps its state. It is longer than the lease, so that a slow reconnect loses no lock.
-pub const SILENCE_SECONDS: u64 = 90;
 
 const OPERATIONS_MAX: u32 = 64;
 /// Of one session.

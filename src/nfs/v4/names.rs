@@ -1,5 +1,6 @@
 //! The operations on the current file handle, and on names.
 
+use super::delegations::Own;
 use super::scope::{Fault, PSEUDO_ROOT, Scope, require};
 use super::wire::*;
 use crate::fs::{self, FileId, Kind, Special};
@@ -33,9 +34,9 @@ impl Scope<'_, '_> {
         Ok(fs::Found { file: self.getattr(file)?, directory: self.getattr(directory)? })
     }
 
-    /// Recalls other clients' delegations on whatever the name names.
+    /// Recalls the delegations on whatever the name names.
     fn clear_name(&mut self, directory: FileId, name: &[u8]) -> Result<(), Fault> {
-        if self.live.clear_name(self.txn, &self.caller, directory, name, Some(self.client()?))? {
+        if self.live.clear_name(self.txn, &self.caller, directory, name)? {
             return Ok(());
         }
         Err(Fault::Delegated)
@@ -150,7 +151,7 @@ impl Link {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<ChangeInfo, Fault> {
         let (file, directory, name) = (scope.saved_file()?, scope.file_to_change()?, checked(&self.name)?);
         require(scope.getattr(file)?.kind != Kind::Directory, Status::IsDir)?;
-        scope.clear(file, true)?;
+        scope.clear(file, true, Own::Recalled)?;
         Ok(fs::link(scope.txn, &scope.caller, file, directory, name)?.directory.into())
     }
 }

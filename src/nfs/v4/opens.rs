@@ -2,23 +2,18 @@
 
 use super::budget::{self, Need};
 use super::clients;
+use super::delegations::Own;
 use super::names::checked;
 use super::records::{Class, StateRecord, Tally};
 use super::scope::{Fault, Focus, Scope, expect_regular, require};
 use super::states::{Classes, State, owner_digest};
 use super::wire::*;
-use crate::disk::{Abort, Txn};
 use crate::fs::{self, CreateMode, FileId, Kind};
 use crate::nfs::locks;
 use crate::rpc::xdr::Array;
 
 /// How many lockers, and how many waiters, one transaction of a CLOSE ends.
 const DEPENDANTS_MAX: usize = 16;
-
-/// Whether an open clashes with a share of this access and denial. In both, 1 is reading and 2 is writing.
-pub fn denies(txn: &mut Txn<'_>, file: FileId, access: u32, deny: u32) -> Result<bool, Abort> {
-    Ok(Classes::all(txn, file.inode)?.clash(access, deny))
-}
 
 /// The file that an OPEN means.
 struct Found {
@@ -75,10 +70,11 @@ impl Open {
 
         let classes = Classes::all(scope.txn, file.id.inode)?;
         let used = if truncate { access | share::WRITE } else { access };
-        let clashes =
-            classes.clash(used, self.deny) || locks::share_conflicts(scope.txn, file.id.inode, used, self.deny)?;
-        require(!clashes, Status::ShareDenied)?;
-        scope.clear_among(classes, file.id, used & share::WRITE != 0 || self.deny & share::READ != 0)?;
+        require(!locks::share_conflicts(scope.txn, file.id.inode, used, self.deny)?, Status::ShareDenied)?;
+        scope.expect_no_clash(classes, file.id, (used, self.deny), Status::ShareDenied)?;
+        let is_delegated = matches!(self.claim, Claim::DelegatedName(_) | Claim::DelegatedHandle(_));
+        let own = if is_delegated { Own::Spared } else { Own::Recalled };
+        scope.clear_among(classes, file.id, used & share::WRITE != 0 || self.deny & share::READ != 0, own)?;
         if truncate {
             fs::setattr(
                 scope.txn,
@@ -94,7 +90,7 @@ impl Open {
         // Most new files are written once and left, so a delegation would only be one more thing to return.
         let is_worthwhile = right == Right::Mode || (right == Right::Creator && wish != 0);
         let delegation =
-            if is_worthwhile { scope.offer(&file, classes, &tally, access, wish)? } else { Delegation::None };
+            if is_worthwhile { scope.offer(&file, classes, &tally, &open, wish)? } else { Delegation::None };
         let flags = opened::POSIX_LOCKS | opened::PRESERVE_UNLINKED;
         let flags = flags | if scope.live.has_path(client) { opened::MAY_NOTIFY_LOCK } else { 0 };
         Ok(Opened { stateid: scope.focus_on(&open), directory, flags, attributes_set, delegation })

@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 
-use super::Live;
 use super::live::precedes;
 use super::records::{Class, ClientId, StateKey};
 use super::sequence::Seat;
 use super::serve::Admitted;
-use super::states::State;
+use super::states::{Classes, State};
 use super::wire::{ChangeInfo, LockDenied, SessionId, StateId, Status};
+use super::{Holder, Live};
 use crate::disk::{Abort, Txn};
 use crate::fs::{self, Credentials, FileId, InodeNo, Kind};
 use crate::io::Payload;
@@ -62,7 +62,7 @@ pub(super) enum Fault {
     Denied(Box<LockDenied>),
     /// The box could not give one.
     Trouble(fs::Error),
-    /// Another client's delegation is in the way, and is being recalled.
+    /// A delegation is in the way, and is being recalled. Or a silent client's state is, and is being removed.
     Delegated,
     /// The operation has done as much as one transaction may. It goes on from this value of `bytes_done`.
     Unfinished(u64),
@@ -187,6 +187,22 @@ impl Scope<'_, '_> {
     pub fn state(&mut self, stateid: &StateId, is_of_kind: impl Fn(Class) -> bool) -> Result<State, Fault> {
         let state = self.state_on(self.current, stateid)?;
         Ok(require(is_of_kind(state.record.class), Status::BadStateId).map(|()| state)?)
+    }
+
+    /// Stops the operation if an open among `classes` clashes with this access and denial.
+    pub fn expect_no_clash(
+        &mut self,
+        classes: Classes,
+        file: FileId,
+        share: (u32, u32),
+        otherwise: Status,
+    ) -> Result<(), Fault> {
+        let caller = self.client()?.into();
+        match self.live.contest_share_among(self.txn, classes, file.inode, share, caller)? {
+            None => Ok(()),
+            Some(Holder::Stays) => Err(otherwise.into()),
+            Some(Holder::Leaves) => Err(Fault::Delegated),
+        }
     }
 
     /// How many more bytes the reply may have, leaving room for the next operation to fail in.

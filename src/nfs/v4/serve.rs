@@ -9,7 +9,7 @@ use super::records::ClientId;
 use super::run::{self, Answer, Step};
 use super::scope::Effect;
 use super::wire::{Op, Opaque, Status};
-use super::{COMPOUND, LEASE_SECONDS, Live, MINOR_VERSIONS, Patience};
+use super::{COMPOUND, Live, MINOR_VERSIONS, Patience};
 use crate::disk::{Failure, Store, Txn};
 use crate::fs;
 use crate::io::{Host, Payload};
@@ -133,7 +133,7 @@ impl Server {
         let mut departed = Vec::new();
         for effect in answer.effects {
             match effect {
-                Effect::Introduced(client) => live.renew(client, LEASE_SECONDS),
+                Effect::Introduced(client) => live.begin_lease(client),
                 Effect::Departed(client) => {
                     live.end_lease(client);
                     departed.push(client);

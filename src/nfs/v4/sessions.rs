@@ -10,7 +10,7 @@ use super::records::{BackChannel, Client, ClientId, Session, Tally, standing};
 use super::scope::{Effect, Fault, Scope, require};
 use super::sequence::CACHED_BYTES_MAX;
 use super::wire::*;
-use super::{OPERATIONS_MAX, SILENCE_SECONDS, budget, clients};
+use super::{OPERATIONS_MAX, budget, clients};
 use crate::rpc::xdr::{Array, Decoder, Xdr};
 use crate::rpc::{Auth, RECORD_BYTES_MAX};
 
@@ -83,7 +83,7 @@ impl ExchangeId {
         }
         match confirmed {
             Some((id, client)) if client.principal != principal => {
-                require(!scope.has_state(id)?, Status::ClientIdInUse)?;
+                require(scope.live.has_timed_out(id) || !scope.has_state(id)?, Status::ClientIdInUse)?;
                 scope.dismiss(id)?;
             }
             Some((id, client)) if client.verifier == self.verifier => return Ok((id, client)),
@@ -136,7 +136,7 @@ impl CreateSession {
         client.session_reply.copy_from_slice(&created.to_xdr());
         clients::store(scope.txn, id, &client)?;
         // Else the client could lapse between this commit and its effects.
-        scope.live.renew(id, SILENCE_SECONDS);
+        scope.live.renew(id);
         Ok(created)
     }
 

@@ -47,6 +47,11 @@ impl Class {
         if self.is_open() { u32::from(self.0 >> 2) } else { share::NONE }
     }
 
+    /// Whether it is an open that denies this access, or has access that this would deny.
+    pub fn clashes(self, access: u32, deny: u32) -> bool {
+        self.is_open() && (self.deny() & access | self.access() & deny) != 0
+    }
+
     fn index(self) -> Slot {
         match self {
             Class::WAITER => V4_WAITERS,
@@ -96,11 +101,6 @@ impl Classes {
             Some(class)
         })
     }
-
-    /// Whether an open among them denies this access, or has access that this would deny.
-    pub fn clash(self, access: u32, deny: u32) -> bool {
-        self.each().any(|class| class.is_open() && (class.deny() & access | class.access() & deny) != 0)
-    }
 }
 
 impl HolderKey {
@@ -126,16 +126,10 @@ pub(super) fn holders<B>(
     Ok(flow.break_value().flatten())
 }
 
-/// Whether any client but this one has a state of the class on the file.
-pub(super) fn others_hold(txn: &mut Txn<'_>, file: InodeNo, class: Class, client: ClientId) -> Result<bool, Abort> {
-    let first = HolderKey::first(file, class);
-    let later = HolderKey { client: ClientId::new(client.get().saturating_add(1)), ..first };
-    for from in [first, later] {
-        if holders(txn, from, |_, holder| Ok(Break(holder.client != client)))? == Some(true) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
+/// Whether the file has any state of the class but this one.
+pub(super) fn has_other(txn: &mut Txn<'_>, file: InodeNo, class: Class, own: StateKey) -> Result<bool, Abort> {
+    let visit = |_: &mut Txn<'_>, state| Ok(if state == own { Continue(()) } else { Break(()) });
+    Ok(holders(txn, HolderKey::first(file, class), visit)?.is_some())
 }
 
 impl StateKey {
@@ -212,9 +206,9 @@ impl State {
         state::tree(txn, V4_STATES)?.get(txn, key.as_bytes())?.map(|entry| State::decode(entry.item())).transpose()
     }
 
-    /// The client's oldest.
-    pub fn first_of(txn: &mut Txn<'_>, client: ClientId) -> Result<Option<State>, Abort> {
-        let entry = state::tree(txn, V4_STATES)?.ceiling(txn, StateKey::new(client, 1).as_bytes())?;
+    /// The client's oldest whose number is above `after`.
+    pub fn next_of(txn: &mut Txn<'_>, client: ClientId, after: u64) -> Result<Option<State>, Abort> {
+        let entry = state::tree(txn, V4_STATES)?.ceiling(txn, StateKey::new(client, after + 1).as_bytes())?;
         let entry = entry.filter(|entry| entry.key().starts_with(client.as_bytes()));
         entry.map(|entry| State::decode(entry.item())).transpose()
     }

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::delegations::Own;
 use super::scope::{Fault, PSEUDO_ROOT, Scope, require};
 use super::wire::*;
 use crate::fs::{self, XattrMode};
@@ -26,7 +27,7 @@ impl GetXattr {
 impl SetXattr {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<ChangeInfo, Fault> {
         let file = scope.file_to_change()?;
-        scope.clear(file, true)?;
+        scope.clear(file, true, Own::Recalled)?;
         let mode = match self.how {
             XattrHow::Either => XattrMode::Either,
             XattrHow::Create => XattrMode::Create,
@@ -39,7 +40,7 @@ impl SetXattr {
 impl RemoveXattr {
     pub(super) fn run(&self, scope: &mut Scope) -> Result<ChangeInfo, Fault> {
         let file = scope.file_to_change()?;
-        scope.clear(file, true)?;
+        scope.clear(file, true, Own::Recalled)?;
         fs::remove_xattr(scope.txn, &scope.caller, file, &self.name).map(Into::into).map_err(fault)
     }
 }

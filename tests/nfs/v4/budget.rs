@@ -85,7 +85,10 @@ fn clients_and_slots_are_bounded_and_all_their_pages_come_back() {
             admitted += 1;
         }
         assert_eq!((admitted, slots), (16, 96));
-        root.bench.sleep(v4::SILENCE_SECONDS + 5).await;
+        // Clients that have timed out make room until half of the slots are free.
+        root.bench.sleep(TIMEOUT_SECONDS + 5).await;
+        assert!((1..8).contains(&clients(&root).await.len()));
+        root.bench.sleep(86_400).await;
         // Three trees keep one entry each.
         assert_eq!((clients(&root).await, free().await), (Vec::new(), before - 3));
         assert_eq!(Peer::join(&root, 1).await.session.borrow().sequences.len(), 16);

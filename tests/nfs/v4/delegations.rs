@@ -1,16 +1,16 @@
 //! Delegations and the back channel.
 
-use echo::nfs::client as v3;
 use echo::nfs::v4::RECALL_SECONDS;
+use echo::nfs::{Delegations, Options, client as v3};
 use futures_lite::future::{self, zip};
 
 use super::*;
-use crate::bench::{run, set, together};
+use crate::bench::{run, run_with_options, set, together};
 
 const PATH_DOWN: u32 = notice::CB_PATH_DOWN | notice::CB_PATH_DOWN_SESSION;
 
 /// A new file, delegated to the holder and not open.
-async fn delegated(holder: &Peer, name: &str, access: u32) -> (Handle, StateId) {
+pub async fn delegated(holder: &Peer, name: &str, access: u32) -> (Handle, StateId) {
     let file = holder.user.create(holder.user.place(name), 0o666).await;
     let opened = holder.open(file, access).await;
     assert_eq!(matches!(opened.delegation, Delegation::Write(_)), access != share::READ);
@@ -84,11 +84,56 @@ fn readers_share_a_delegation_and_its_holder_is_not_in_its_own_way() {
         root.read(shared, 0, 1).await;
         let (own, delegation) = delegated(&first, "own", share::WRITE).await;
         first.on(own, Write::stable(delegation, 0, "x")).await.unwrap();
-        first.on(root.root, Remove { name: "own".into() }).await.unwrap();
-        assert_eq!(first.read(own, delegation).await, Ok("x".into()));
-        first.on(own, DelegReturn { stateid: delegation }).await.unwrap();
-        assert_eq!(root.error(v3::GetAttr { file: own }).await, v3::Status::Stale);
+        first.on(own, Write::stable(StateId::ANONYMOUS, 1, "yz")).await.unwrap();
+        let attributes = Fattr::default().with(attribute::SIZE, 2u64);
+        first.on(own, SetAttr { stateid: delegation, attributes }).await.unwrap();
+        assert_eq!(first.attribute(own, attribute::SIZE).await, Ok(2u64));
+        assert_eq!(first.read(own, delegation).await, Ok("xy".into()));
     });
+}
+
+#[test]
+fn what_may_come_from_the_holder_s_second_cache_waits_for_a_recall() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (here, stateid) = (PutFh { file: root.root }, StateId::ANONYMOUS);
+        for (case, access) in (0..8).flat_map(|case| [(case, share::READ), (case, share::BOTH)]) {
+            let (name, other) = (format!("file {case} {access}"), format!("other {case} {access}"));
+            let held @ (file, _) = delegated(&holder, &name, access).await;
+            root.create(root.place(&other), 0o644).await;
+            let (name, other) = (Bytes::from(name), Bytes::from(other));
+            let operations: &[Op] = match case {
+                0 => ops![Open::current("second", share::WRITE)],
+                1 => ops![Open::current("second", if access == share::READ { share::BOTH } else { share::READ })],
+                2 => ops![SetAttr { stateid, attributes: Fattr::default().with(attribute::SIZE, 0u64) }],
+                3 => ops![SetAttr { stateid, attributes: Fattr::default().with(attribute::MODE, 0u32) }],
+                4 => ops![here.clone(), Remove { name }],
+                5 => ops![here.clone(), SaveFh {}, Rename { from: other, to: name }],
+                6 => ops![SaveFh {}, here.clone(), Link { name: [&name[..], b" link"].concat().into() }],
+                _ => ops![SetXattr { how: XattrHow::Either, name, value: other }],
+            };
+            against(&holder, held, holder.run(&[ops![PutFh { file }], operations].concat())).await.status.unwrap();
+        }
+        // Nor is one granted against what the other cache has open.
+        let (written, _) = holder.create("written", 0o666).await;
+        let read = root.create(root.place("read"), 0o666).await;
+        holder.on(read, Open::current("second", share::READ | want::NONE)).await.unwrap();
+        assert_eq!(holder.open(written, share::READ).await.delegation, Delegation::None);
+        assert_eq!(holder.open(read, share::BOTH).await.delegation, Delegation::None);
+    });
+}
+
+#[test]
+fn no_more_is_delegated_than_the_flag_allows() {
+    for (delegations, expected) in [(Delegations::Off, 0), (Delegations::Read, 1), (Delegations::Write, 2)] {
+        run_with_options(Options { delegations, ..Options::default() }, async move |root| {
+            let peer = Peer::with_back_channel(&root, 1).await;
+            for (level, access) in [(1, share::READ), (2, share::BOTH)] {
+                let file = root.create(root.place(format!("{level}")), 0o666).await;
+                assert_eq!(peer.open(file, access | want::ANY).await.delegation.stateid().is_some(), level <= expected);
+            }
+        });
+    }
 }
 
 #[test]
@@ -143,7 +188,9 @@ fn a_delegation_that_is_not_returned_is_revoked() {
         let (began, write) = (root.bench.rig.fate.now(), root.prepare(v3::Write::stable(file, 0, "x")));
         assert_eq!(write.reply(&root.send(&write).await).unwrap().unwrap_err().status, v3::Status::Jukebox);
         assert_eq!(holder.notices().await, Ok(PATH_DOWN));
-        while rival.on(file, Open::current("o", share::WRITE)).await == Err(Status::Delay) {}
+        while rival.on(file, Open::current("o", share::WRITE)).await == Err(Status::Delay) {
+            holder.notices().await.unwrap();
+        }
         assert!((RECALL_SECONDS..RECALL_SECONDS + 3).contains(&(root.bench.rig.fate.now() - began).as_secs()));
         assert!(write.reply(&root.send(&write).await).unwrap().is_ok());
 

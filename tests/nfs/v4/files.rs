@@ -53,6 +53,7 @@ fn every_supported_attribute_has_a_value_and_agrees_with_version_3() {
         assert_eq!((all.get(SIZE), all.get(MODE), all.get(FILEID)), (Some(9u64), Some(0o640u32), Some(old.fileid)));
         assert_eq!((all.get(OWNER), all.get(TIME_ACCESS)), (Some(Bytes::from("4294967294")), Some(time)));
         assert_eq!((old.uid, old.gid), (u32::MAX - 1, 10));
+        assert_eq!(all.get(CHANGE_ATTR_TYPE), Some(4u32), "any promise of order lets Linux take an older size");
 
         let size = |size: u64| Fattr::default().with(SIZE, size);
         assert_eq!(peer.on(file, Verify { attributes: size(9) }).await, Ok(()));
@@ -68,6 +69,36 @@ fn every_supported_attribute_has_a_value_and_agrees_with_version_3() {
         ] {
             assert_eq!(peer.on(file, set(attributes)).await, Err(status));
         }
+    });
+}
+
+#[test]
+fn every_listed_attribute_that_the_rfc_makes_writable_can_be_set() {
+    run(async |root| {
+        let (peer, time) = (Peer::join(&root, 1).await, Time { seconds: -5, nanoseconds: 7 });
+        let all = Fattr::default().with(SIZE, 0u64).with(MODE, 0o666u32).with(OWNER, Bytes::from("5"));
+        let all = all.with(OWNER_GROUP, Bytes::from("5")).with(TIME_ACCESS_SET, SetTime::Server);
+        let all = all.with(TIME_CREATE, time).with(TIME_MODIFY_SET, SetTime::Server);
+        // RFC 5661, tables 2 and 3.
+        let writable = Bitmap::of(&[4, 12, 14, 25, 32, 33, 36, 37, 46, 48, 49, 50, 54, 58, 59, 63, 70, 72, 73, 74]);
+        assert_eq!(peer.attribute::<Bitmap>(root.root, SUPPORTED_ATTRS).await.unwrap().and(writable), all.mask);
+
+        let exclusive = CreateHow::ExclusiveWith(ExclusiveCreation { verifier: [1; 8], attributes: all.clone() });
+        let open = |name, how| Open::named("o", share::BOTH, name, OpenHow::Create(how));
+        let (file, _) = peer.create("set", 0o666).await;
+        for operations in [
+            &ops![open("guarded", CreateHow::Guarded(all.clone()))][..],
+            ops![open("exclusive", exclusive)],
+            ops![Create { object: NewObject::Directory, name: "directory".into(), attributes: all.clone() }],
+            ops![PutFh { file }, set(all.clone())],
+        ] {
+            let call = [ops![PutFh { file: root.root }], operations, ops![GetAttr::of(&[TIME_CREATE])]].concat();
+            assert_eq!(peer.run(&call).await.get::<GetAttr>().unwrap().get(TIME_CREATE), Some(time));
+        }
+        let birth = |time| set(Fattr::default().with(TIME_CREATE, time));
+        assert_eq!(peer.on(file, birth(Time { nanoseconds: u32::MAX, ..time })).await, Err(Status::Inval));
+        peer.become_user(6);
+        assert_eq!(peer.on(file, birth(time)).await, Err(Status::Perm));
     });
 }
 

@@ -4,6 +4,7 @@ mod budget;
 mod delegations;
 mod files;
 mod sessions;
+mod silence;
 mod state;
 mod wire;
 
@@ -23,6 +24,9 @@ macro_rules! ops {
     ($($operation:expr),* $(,)?) => { &[$(Into::<Op>::into($operation)),*] };
 }
 use ops;
+
+/// The default `--client-timeout`.
+pub const TIMEOUT_SECONDS: u64 = 90;
 
 /// A client with one session.
 pub struct Peer {

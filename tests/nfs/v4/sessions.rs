@@ -2,7 +2,6 @@
 
 use echo::disk::testing::Sizes;
 use echo::nfs::Allow;
-use echo::nfs::v4::SILENCE_SECONDS;
 use futures_lite::future;
 
 use super::*;
@@ -219,11 +218,11 @@ fn a_silent_client_loses_its_state_and_a_new_primary_starts_its_lease_afresh() {
         silent.on(file, Lock::new(open, "silent", LockType::Write, 0, 10)).await.unwrap();
         let lock = Lock::new(talker.open(file, share::BOTH).await.stateid, "talker", LockType::Write, 0, 10);
         for _ in 0..3 {
-            root.bench.sleep(SILENCE_SECONDS - 5).await;
+            root.bench.sleep(TIMEOUT_SECONDS - 5).await;
             assert_eq!((talker.on(file, lock.clone()).await, clients(&root).await.len()), (Err(Status::Denied), 2));
             root.bench.cut_power_and_restart().await;
         }
-        root.bench.sleep(SILENCE_SECONDS - 5).await;
+        root.bench.sleep(TIMEOUT_SECONDS - 5).await;
         talker.notices().await.unwrap();
         root.bench.sleep(10).await;
         assert!(talker.on(file, lock).await.is_ok());
@@ -236,11 +235,11 @@ fn no_lease_runs_out_while_the_server_is_frozen_or_takes_no_changes() {
     run(async |root| {
         let (peer, process) = (Peer::join(&root, 1).await, root.bench.rig.process());
         process.pause();
-        root.bench.sleep(10 * SILENCE_SECONDS).await;
+        root.bench.sleep(2 * 86_400).await;
         process.resume();
         root.bench.sleep(5).await;
         root.bench.store().set_terms(echo::io::Instant(u64::MAX), false);
-        root.bench.sleep(10 * SILENCE_SECONDS).await;
+        root.bench.sleep(2 * 86_400).await;
         root.bench.store().set_terms(echo::io::Instant(u64::MAX), true);
         root.bench.sleep(5).await;
         assert_eq!(peer.notices().await, Ok(0));

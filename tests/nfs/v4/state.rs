@@ -133,7 +133,7 @@ fn a_removed_file_lives_until_its_last_close_or_its_client_ends() {
         );
         peer.close(file, open).await;
         assert_eq!(root.stat(file).await.size, 100_000);
-        root.bench.sleep(v4::SILENCE_SECONDS + 5).await;
+        assert_eq!(root.bench.server().expel(&root.bench.store(), other.id).await, Ok(true));
         assert_eq!((root.error(v3::GetAttr { file }).await, free().await), (v3::Status::Stale, before));
     });
 }
