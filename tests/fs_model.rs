@@ -18,7 +18,7 @@ fn agrees_with_the_model(seed: u64, sizes: Sizes, shape: Shape) {
             let answer = call(&store, |txn| real::execute(txn, operation)).await;
             successes += usize::from(answer.is_ok());
             assert!(
-                answer == model.apply(operation),
+                model.agrees(operation, &answer),
                 "seed {seed}, step {step}: {:?} from {operation:?}",
                 answer.err()
             );

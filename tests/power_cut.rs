@@ -144,7 +144,7 @@ fn run(seed: u64, sizes: Sizes, operations: Rc<[Operation]>, reshapes: &'static 
         assert!(survived >= acknowledged, "seed {seed}, cut {cut}: {acknowledged} were acknowledged, {survived} kept");
         let mut model = Model::default();
         for (index, answer) in &performed[..survived] {
-            assert!(*answer == model.apply(&operations[*index]), "seed {seed}: {:?}", operations[*index]);
+            assert!(model.agrees(&operations[*index], answer), "seed {seed}: {:?}", operations[*index]);
         }
         real::expect_equal(&store, &model).await;
         None
@@ -196,6 +196,30 @@ fn while_pages_pass_between_logged_and_unlogged_writes() {
     let sizes = Sizes { size: 10 << 20, log_size: 4 << 20, cache_size: 8 << 20 };
     let Uncut { counters, .. } = cut_at_every_write(3, sizes, operations.collect(), &[]);
     assert!(counters.bytes_streamed > 2 << 20 && counters.bytes_logged > 1 << 20, "{counters:?}");
+}
+
+/// Each of these frees, zeroes or takes pages in a way that no write does.
+#[test]
+fn while_ranges_are_allocated_punched_and_copied_and_extended_attributes_change() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    let path = |number: u64| vec![vec![b'a' + (number % 2) as u8]];
+    let operations = (0..150).map(|step| {
+        let (offset, length, name) = (rng.u64(..200 << 10), rng.u64(1..100 << 10), vec![b'x'; rng.usize(1..3)]);
+        let noise = |length| Noise { seed: step, length: length as usize };
+        let action = match rng.u32(..7) {
+            _ if step < 2 => Action::Make { kind: fs::Kind::File, mode: 0o644 },
+            0 => Action::Write { offset, data: noise(length) },
+            1 => Action::Allocate { offset, length },
+            2 => Action::Deallocate { offset, length },
+            3 | 4 => Action::Copy { from: path(step + 1), from_offset: rng.u64(..100 << 10), offset, length },
+            5 => Action::SetXattr { name, value: noise(length / 4 + 1), mode: fs::XattrMode::Either },
+            _ => Action::RemoveXattr { name },
+        };
+        Operation { user: 0, path: path(step), action }
+    });
+    let sizes = Sizes { size: 8 << 20, log_size: 512 << 10, cache_size: 512 << 10 };
+    let Uncut { counters, .. } = cut_at_every_write(5, sizes, operations.collect(), &[]);
+    assert!(counters.bytes_streamed > 0 && counters.checkpoints > 1, "{counters:?}");
 }
 
 /// The log outgrows its place, is moved by less and by more than its length, and shrinks back and further.

@@ -4,12 +4,13 @@
 //! Operations name files by path, so any of them makes sense in any state, and a history can be replayed in whatever
 //! order the server chose. Every user is alone in a group of the same number.
 
+mod ranges;
 pub mod real;
 pub mod workload;
 
 use std::collections::BTreeMap;
 
-use echo::fs::{Error, Kind};
+use echo::fs::{Error, Kind, Seek, XattrMode};
 
 pub type Name = Vec<u8>;
 pub type Path = Vec<Name>;
@@ -62,6 +63,36 @@ pub enum Action {
         count: usize,
     },
     List,
+    Allocate {
+        offset: u64,
+        length: u64,
+    },
+    Deallocate {
+        offset: u64,
+        length: u64,
+    },
+    Copy {
+        from: Path,
+        from_offset: u64,
+        offset: u64,
+        length: u64,
+    },
+    Seek {
+        offset: u64,
+        wanted: Seek,
+    },
+    SetXattr {
+        name: Name,
+        value: Noise,
+        mode: XattrMode,
+    },
+    RemoveXattr {
+        name: Name,
+    },
+    GetXattr {
+        name: Name,
+    },
+    ListXattrs,
 }
 
 /// Stands for bytes that would make a history bulky. There is at least one.
@@ -85,6 +116,8 @@ pub enum Reply {
     Bytes(Vec<u8>),
     /// Sorted, without the dots.
     Names(Vec<Name>),
+    /// How much of a range was done, or where a search ended.
+    Number(Option<u64>),
 }
 
 #[derive(Clone)]
@@ -97,11 +130,13 @@ pub struct Node {
     /// The parts of the contents that were written, by their offset.
     pub blocks: BTreeMap<u64, Vec<u8>>,
     pub children: BTreeMap<Name, NodeNo>,
+    pub xattrs: BTreeMap<Name, Vec<u8>>,
 }
 
 impl Node {
     fn new(kind: Kind, mode: u32, owner: u32) -> Node {
-        Node { kind, mode, owner, names: 0, size: 0, blocks: BTreeMap::new(), children: BTreeMap::new() }
+        let (blocks, children, xattrs) = Default::default();
+        Node { kind, mode, owner, names: 0, size: 0, blocks, children, xattrs }
     }
 
     pub fn read(&self, offset: u64, count: usize) -> Vec<u8> {
@@ -150,6 +185,16 @@ impl Node {
         }
         Ok(self)
     }
+
+    fn xattrs_to_read(&self, user: u32) -> Result<&BTreeMap<Name, Vec<u8>>, Error> {
+        self.grant(user, READ).map(|()| &self.xattrs)
+    }
+
+    fn xattrs_to_change(&mut self, user: u32) -> Result<&mut BTreeMap<Name, Vec<u8>>, Error> {
+        let is_protected = self.mode & 0o1000 != 0 && !self.is_controlled_by(user);
+        require(self.kind == Kind::File || self.kind == Kind::Directory && !is_protected, Error::NotPermitted)?;
+        self.grant(user, WRITE).map(|()| &mut self.xattrs)
+    }
 }
 
 fn require(condition: bool, error: Error) -> Result<(), Error> {
@@ -186,8 +231,13 @@ impl Model {
         paths
     }
 
-    /// An operation that fails changes nothing.
-    pub fn apply(&mut self, operation: &Operation) -> Result<Reply, Error> {
+    /// Applies the operation, and says whether the answer is one that it may have.
+    pub fn agrees(&mut self, operation: &Operation, answer: &Result<Reply, Error>) -> bool {
+        *answer == self.apply(operation, if let Ok(Reply::Number(chosen)) = answer { *chosen } else { None })
+    }
+
+    /// An operation that fails changes nothing. `chosen` is the server's answer, where it has a choice.
+    fn apply(&mut self, operation: &Operation, chosen: Option<u64>) -> Result<Reply, Error> {
         let Operation { user, ref path, ref action } = *operation;
         match *action {
             Action::Make { kind, mode } => self.make(user, path, Node::new(kind, mode, user))?,
@@ -223,6 +273,48 @@ impl Model {
                 require(node.kind == Kind::Directory, Error::NotDirectory)?;
                 node.grant(user, READ)?;
                 return Ok(Reply::Names(node.children.keys().cloned().collect()));
+            }
+            Action::Allocate { offset, length } | Action::Deallocate { offset, length } => {
+                let (node, length) = (self.node(user, path)?.open(user, WRITE)?, ranges::step(length, chosen));
+                match action {
+                    Action::Allocate { .. } => node.allocate(offset, length),
+                    _ => node.deallocate(offset..offset + length),
+                }
+                return Ok(Reply::Number(Some(length)));
+            }
+            Action::Copy { ref from, from_offset, offset, length } => {
+                let (source, target) = (self.resolve(user, from)?, self.resolve(user, path)?);
+                let length =
+                    length.min(self.nodes[source].open(user, READ | EXECUTE)?.size.saturating_sub(from_offset));
+                self.nodes[target].open(user, WRITE)?;
+                require(source != target || from_offset.abs_diff(offset) >= length, Error::Invalid)?;
+                let length = ranges::step(length, chosen);
+                if length > 0 {
+                    let data = self.nodes[source].data_in(from_offset..from_offset + length);
+                    self.nodes[target].paste(offset..offset + length, data);
+                }
+                return Ok(Reply::Number(Some(length)));
+            }
+            Action::Seek { offset, wanted } => {
+                return Ok(Reply::Number(
+                    self.node(user, path)?.open(user, READ | EXECUTE)?.seek(offset, wanted, chosen),
+                ));
+            }
+            Action::SetXattr { ref name, value, mode } => {
+                let xattrs = self.node(user, path)?.xattrs_to_change(user)?;
+                require(mode != XattrMode::Create || !xattrs.contains_key(name), Error::Exists)?;
+                require(mode != XattrMode::Replace || xattrs.contains_key(name), Error::NotFound)?;
+                xattrs.insert(name.clone(), value.bytes());
+            }
+            Action::RemoveXattr { ref name } => {
+                self.node(user, path)?.xattrs_to_change(user)?.remove(name).ok_or(Error::NotFound)?;
+            }
+            Action::GetXattr { ref name } => {
+                let value = self.node(user, path)?.xattrs_to_read(user)?.get(name);
+                return value.cloned().map(Reply::Bytes).ok_or(Error::NotFound);
+            }
+            Action::ListXattrs => {
+                return Ok(Reply::Names(self.node(user, path)?.xattrs_to_read(user)?.keys().cloned().collect()));
             }
         }
         Ok(Reply::Done)

@@ -35,11 +35,12 @@ pub fn execute(txn: &mut Txn<'_>, operation: &Operation) -> Result<Reply, Error>
     let caller = &Credentials { uid: user, gid: user, groups: &[] };
     let new = |mode, size| SetAttributes { mode, size, ..SetAttributes::default() };
     let existing = match action {
-        Action::Link { existing } => resolve(txn, caller, existing)?,
+        Action::Link { existing } | Action::Copy { from: existing, .. } => resolve(txn, caller, existing)?,
         _ => FileId::ROOT,
     };
     let (parent, name) = place(txn, caller, path)?;
     let file = resolve(txn, caller, path);
+    let done = |progress: fs::Progress| Reply::Number(Some(progress.bytes));
     let changed = match *action {
         Action::Make { kind, mode } => match (kind, &new(Some(mode), None)) {
             (Kind::File, new) => fs::create(txn, caller, parent, name, CreateMode::Guarded, new).map(drop),
@@ -63,6 +64,18 @@ pub fn execute(txn: &mut Txn<'_>, operation: &Operation) -> Result<Reply, Error>
             return Ok(Reply::Bytes(fs::read(txn, caller, file?, offset, count)?.bytes.to_vec()));
         }
         Action::List => return Ok(Reply::Names(list(txn, caller, file?)?)),
+        Action::Allocate { offset, length } => return fs::allocate(txn, caller, file?, offset, length).map(done),
+        Action::Deallocate { offset, length } => return fs::deallocate(txn, caller, file?, offset, length).map(done),
+        Action::Copy { from_offset, offset, length, .. } => {
+            return fs::copy(txn, caller, existing, from_offset, file?, offset, length).map(done);
+        }
+        Action::Seek { offset, wanted } => return fs::seek(txn, caller, file?, offset, wanted).map(Reply::Number),
+        Action::SetXattr { ref name, value, mode } => {
+            fs::set_xattr(txn, caller, file?, name, &value.bytes(), mode).map(drop)
+        }
+        Action::RemoveXattr { ref name } => fs::remove_xattr(txn, caller, file?, name).map(drop),
+        Action::GetXattr { ref name } => return fs::get_xattr(txn, caller, file?, name).map(Reply::Bytes),
+        Action::ListXattrs => return fs::list_xattrs(txn, caller, file?).map(Reply::Names),
     };
     changed.map(|()| Reply::Done)
 }
@@ -91,6 +104,10 @@ async fn expect_node(store: &Store, model: &Model, node: &Node, id: FileId) {
     let caller = &Credentials::ROOT;
     let found = call(store, |txn| fs::getattr(txn, id)).await.unwrap();
     assert_eq!((found.kind, found.mode, found.uid, found.gid), (node.kind, node.mode, node.owner, node.owner));
+    assert!(call(store, |txn| fs::list_xattrs(txn, caller, id)).await.unwrap().iter().eq(node.xattrs.keys()));
+    for (name, value) in &node.xattrs {
+        assert!(call(store, |txn| fs::get_xattr(txn, caller, id, name)).await.as_ref() == Ok(value));
+    }
     if node.kind == Kind::Directory {
         let subdirectories = node.children.values().filter(|&&child| model.nodes[child].kind == Kind::Directory);
         assert_eq!(found.links as usize, 2 + subdirectories.count());

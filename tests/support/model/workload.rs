@@ -1,6 +1,6 @@
 //! Random operations, aimed mostly at files that exist and at the sizes where the implementation changes course.
 
-use echo::fs::Kind;
+use echo::fs::{Kind, Seek, XattrMode};
 use fastrand::Rng;
 
 use super::{Action, BLOCK, Model, Noise, Operation, Path};
@@ -40,13 +40,13 @@ struct Generator {
 
 impl Generator {
     fn emit(&mut self, operation: Operation) {
-        let _ = self.model.apply(&operation);
+        let _ = self.model.apply(&operation, None);
         self.history.push(operation);
     }
 
     fn choose(&mut self) -> (Path, Action) {
         let (file, mode) = (self.existing(Some(Kind::File)), self.mode());
-        match self.rng.u32(..100) {
+        match self.rng.u32(..125) {
             0..12 => (self.fresh(), Action::Make { kind: Kind::File, mode }),
             12..17 => (self.fresh(), Action::Make { kind: Kind::Directory, mode }),
             17..18 => (self.fresh(), Action::Make { kind: Kind::Fifo, mode }),
@@ -60,7 +60,35 @@ impl Generator {
             77..84 => (file.clone(), Action::Truncate { size: self.offset(&file) }),
             84..87 => (self.existing(None), Action::Chmod { mode }),
             87..97 => (file.clone(), Action::Read { offset: self.offset(&file), count: self.data().length }),
-            _ => (self.existing(Some(Kind::Directory)), Action::List),
+            97..100 => (self.existing(Some(Kind::Directory)), Action::List),
+            100..116 => (file.clone(), self.on_range(&file)),
+            _ => (self.existing(None), self.on_xattrs()),
+        }
+    }
+
+    fn on_range(&mut self, file: &Path) -> Action {
+        let (offset, length) = (self.offset(file), self.data().length as u64);
+        match self.rng.u32(..16) {
+            0..3 => Action::Allocate { offset, length },
+            3..6 => Action::Deallocate { offset, length },
+            6 => Action::Deallocate { offset, length: 1 << 62 },
+            7..12 => {
+                let from = self.existing(Some(Kind::File));
+                Action::Copy { from_offset: self.offset(&from) / 2, from, offset, length: length + length / 2 }
+            }
+            choice => Action::Seek { offset: offset / 2, wanted: [Seek::Data, Seek::Hole][choice as usize % 2] },
+        }
+    }
+
+    fn on_xattrs(&mut self) -> Action {
+        let name = vec![b'x'; [1, 255][self.rng.usize(..2)]];
+        let (mode, length_max) = ([XattrMode::Either, XattrMode::Create], [100, 3000, 20_000][self.rng.usize(..3)]);
+        match self.rng.usize(..9) {
+            choice @ 0..4 => Action::SetXattr { name, value: self.noise(length_max), mode: mode[choice % 2] },
+            4 => Action::SetXattr { name, value: self.noise(length_max), mode: XattrMode::Replace },
+            5..7 => Action::RemoveXattr { name },
+            7 => Action::GetXattr { name },
+            _ => Action::ListXattrs,
         }
     }
 
@@ -71,8 +99,9 @@ impl Generator {
             let action = Action::Write { offset: first + 2 * index * BLOCK, data: self.noise(100) };
             self.emit(Operation { user: 0, path: path.clone(), action });
         }
-        let action = match self.rng.u32(..3) {
+        let action = match self.rng.u32(..4) {
             0 => Action::Remove,
+            3 => Action::Deallocate { offset: first + self.rng.u64(..BLOCK), length: 1 << 30 },
             1 => Action::Truncate { size: first + self.rng.u64(..4 * BLOCK) },
             _ => Action::Write { offset: first, data: self.data() },
         };
