@@ -31,13 +31,16 @@ pub enum Error {
     UnknownFeatures { bits: u64 },
     #[error("the box is at level {found} of the format, and this release has only {LEVEL_NEWEST}. Upgrade Echo")]
     NewerLevel { found: u64 },
-    #[error("the box needs {needed} bytes but has only {found}: it was cut short. Restore the whole file")]
+    #[error(
+        "the box needs {needed} bytes but has only {found}: it was cut short. Restore the whole file, or use `echo-ctl salvage`"
+    )]
     Truncated { needed: u64, found: u64 },
     #[error("{0}")]
     BadSize(String),
     #[error(
         "the log is damaged at batch {sequence}, which had been flushed, so this copy lacks changes that it once held. \
-         In a group it is mended from another copy; alone, restore a backup"
+         In a group it is mended from another copy. Alone, copy its files out with `echo-ctl salvage`, or restore a \
+         backup"
     )]
     LogDamaged {
         sequence: u64,
@@ -46,7 +49,8 @@ pub enum Error {
     },
     #[error(
         "the disk cannot read the 4 KiB block {block}, which recovery needs. Nothing was changed: restart once it can. \
-         If it never will, overwrite that block with zeros, which gives up the page in it, or restore a backup"
+         If it never will, overwrite that block with zeros, which gives up the page in it, or copy the box's files out \
+         with `echo-ctl salvage`"
     )]
     Unreadable { block: u64 },
     #[error("this copy is incomplete: it was being resynchronised. Start it with its group to let that finish")]

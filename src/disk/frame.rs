@@ -7,6 +7,7 @@ use std::rc::Rc;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::batch::PART_MAX;
+use super::superblock::Superblock;
 use super::{Batch, Kind, Volume, checksum};
 use crate::io::{LocalFuture, PAGE_SIZE, Page, TRANSFER_BLOCKS_MAX};
 
@@ -33,6 +34,11 @@ pub struct Header {
 impl Header {
     fn sum(&self, secret: u64) -> u64 {
         checksum(Header { checksum: secret, ..*self }.as_bytes())
+    }
+
+    /// Whether it is of this log, and not of a tail that was cut.
+    pub fn belongs_to(&self, superblock: &Superblock) -> bool {
+        self.sequence < superblock.generation_from || self.generation == superblock.generation
     }
 
     /// The block after the frame.

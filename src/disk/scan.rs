@@ -72,8 +72,7 @@ pub async fn scan(volume: &Rc<Volume>, mut settle: impl FnMut(&Batch)) -> Result
 /// The batch that comes after `head` in this log.
 pub async fn read_next(reader: &mut Reader, superblock: &Superblock, head: Mark) -> Result<(Batch, Header), Flaw> {
     let (sequence, header) = (head.position.sequence + 1, reader.header(head.block).await?);
-    let current = sequence < superblock.generation_from || header.generation == superblock.generation;
-    if header.sequence != sequence || !current {
+    if header.sequence != sequence || !header.belongs_to(superblock) {
         return Err(Flaw::Invalid);
     }
     let batch = reader.batch(&header).await?;
@@ -83,7 +82,10 @@ pub async fn read_next(reader: &mut Reader, superblock: &Superblock, head: Mark)
 
 /// Reads the batches' data back from its homes, as far as it is sound. Nothing can have overwritten it since: the
 /// cleaner and page reuse both wait until the superblock says that a batch is settled.
-async fn with_data(volume: &Rc<Volume>, batches: VecDeque<(Batch, u64)>) -> (Vec<(Batch, u64)>, Option<Flaw>) {
+pub(super) async fn with_data(
+    volume: &Rc<Volume>,
+    batches: VecDeque<(Batch, u64)>,
+) -> (Vec<(Batch, u64)>, Option<Flaw>) {
     if volume.kind() == Kind::Witness {
         return (batches.into(), None);
     }

@@ -10,14 +10,14 @@ use std::rc::{Rc, Weak};
 use super::backup::Brake;
 use super::cleaner::Cleaning;
 use super::commit::OpenBatch;
-use super::map::{Entry, Node};
+use super::map::{Entry, LEAF_SPAN, Node};
 use super::pool::Pool;
 use super::quarantine::Quarantine;
 use super::replay::Replay;
 use super::scan::{Scanned, scan};
 use super::snapshot::Replaced;
 use super::superblock::Mark;
-use super::{Error, Kind, Log, PageNo, Volume};
+use super::{Error, Extent, Kind, Log, PageNo, Volume};
 use crate::io::{Device, HashSet, Host, Instant, LocalFuture, PAGE_SIZE, Page, Signal};
 
 /// The most pages dirtied since the checkpoint. It bounds the reads of a recovery, whatever the size of the box.
@@ -25,7 +25,7 @@ const DIRTY_PAGES_MAX: usize = 16_384;
 const RECENT_BYTES_MAX: u64 = 8 << 20;
 /// Damage beyond this many pages is left for the scrubber to find again.
 const LOST_PAGES_MAX: usize = 65_536;
-const OFFLINE_CACHE_SIZE: u64 = 128 << 20;
+pub(super) const OFFLINE_CACHE_SIZE: u64 = 128 << 20;
 
 /// The other copies of the box.
 pub trait Peers {
@@ -154,19 +154,27 @@ impl Store {
         while store.applied() < head.sequence {
             store.apply_next().await;
         }
-        let tenure =
-            Tenure { epoch: head.epoch, box_id: 0, lease: Instant(u64::MAX), writable: false, acknowledged: 0 };
-        store.state.borrow_mut().tenure = Some(tenure);
+        store.serve_read_only();
         Ok(store)
+    }
+
+    pub(super) fn serve_read_only(&self) {
+        let epoch = self.log.head().epoch;
+        let tenure = Tenure { epoch, box_id: 0, lease: Instant(u64::MAX), writable: false, acknowledged: 0 };
+        self.state.borrow_mut().tenure = Some(tenure);
+    }
+
+    pub(super) fn expect_whole_copy(volume: &Volume) -> Result<(), Error> {
+        match (volume.kind(), volume.superblock().copying) {
+            (Kind::Witness, _) => Err(Error::Witness),
+            (Kind::Copy, 1..) => Err(Error::Copying),
+            (Kind::Copy, 0) => Ok(()),
+        }
     }
 
     /// Also gives a page whose home could not be read, if there was one.
     async fn replay(volume: Rc<Volume>, cache_size: u64) -> Result<(Rc<Store>, Option<PageNo>), Error> {
-        match (volume.kind(), volume.superblock().copying) {
-            (Kind::Witness, _) => return Err(Error::Witness),
-            (Kind::Copy, 1..) => return Err(Error::Copying),
-            (Kind::Copy, 0) => {}
-        }
+        Store::expect_whole_copy(&volume)?;
         let mut replay = Replay::default();
         let scanned = scan(&volume, |batch| replay.add(batch)).await?;
         let store = Store::new(volume, scanned, cache_size);
@@ -316,6 +324,17 @@ impl Store {
     /// The pages that are known to be damaged and not yet repaired, in ascending order, from `from` on.
     pub fn lost_pages(&self, from: PageNo, most: usize) -> Vec<PageNo> {
         self.state.borrow().lost.range(from..).take(most).copied().collect()
+    }
+
+    /// A page of the extent that is known to be damaged, or to lie under a damaged page of the map.
+    pub fn lost_within(&self, extent: Extent) -> Option<PageNo> {
+        let state = self.state.borrow();
+        let is_hidden = |page: &PageNo| {
+            Node::at(*page, state.pages).is_some_and(|node| node.ancestors().any(|it| state.lost.contains(&it.page())))
+        };
+        let starts_leaf = |page: &PageNo| *page == extent.first || page.0.is_multiple_of(LEAF_SPAN);
+        let own = state.lost.range(extent.first..extent.end()).next().copied();
+        own.or_else(|| extent.pages().filter(starts_leaf).find(is_hidden))
     }
 
     /// Notes pages that are known not to be right, so that they are healed.

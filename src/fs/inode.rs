@@ -106,7 +106,7 @@ pub(super) struct Inode {
     body_length: usize,
 }
 
-fn key(number: InodeNo) -> [u8; 8] {
+pub(super) fn key(number: InodeNo) -> [u8; 8] {
     number.0.to_be_bytes()
 }
 

@@ -5,6 +5,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
+use xxhash_rust::xxh3::Xxh3;
 
 use super::allow::Denial;
 use super::mount::{self, Exported, Mnt};
@@ -179,6 +180,21 @@ pub fn no_such_box(record: &Bytes) -> Payload {
 /// The reply to a call for a box whose only copy has failed.
 pub fn failed_box(record: &Bytes) -> Payload {
     refusal(record, Status::Io)
+}
+
+/// The reply to a call that must not be run.
+pub fn server_fault(record: &Bytes) -> Payload {
+    refusal(record, Status::ServerFault)
+}
+
+/// Equal for calls that ask the same of one box, whoever sends them and however often. `None` if it is not a call.
+pub fn digest_of_call(box_name: &str, record: &Bytes) -> Option<u64> {
+    let (header, arguments) = CallHeader::decode(record).ok()?;
+    let asked = if v4::is_compound(record) { v4::without_slot(arguments) } else { arguments.rest() };
+    let procedure = [header.program, header.version, header.procedure].map(u32::to_be_bytes);
+    let mut digest = Xxh3::new();
+    [box_name.as_bytes(), procedure.as_flattened(), asked].into_iter().for_each(|part| digest.update(part));
+    Some(digest.digest())
 }
 
 fn refusal(record: &Bytes, status: Status) -> Payload {

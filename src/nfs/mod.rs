@@ -5,6 +5,7 @@
 
 mod allow;
 pub mod client;
+mod damage;
 mod front;
 mod handle;
 pub mod locks;
@@ -20,7 +21,7 @@ pub mod v3;
 pub mod v4;
 
 pub use allow::{Allow, Rule, RuleError};
-pub use front::{Front, Route, failed_box, no_such_box};
+pub use front::{Front, Route, digest_of_call, failed_box, no_such_box, server_fault};
 pub use handle::{Handle, Target};
 pub use options::{Delegations, Options};
 pub use programs::PROGRAMS;

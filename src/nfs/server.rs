@@ -15,12 +15,13 @@ use bytes::Bytes;
 use futures_lite::future::or;
 
 use super::allow::Grant;
+use super::damage::Damage;
 use super::reply_cache::{self, Now, ReplyKey};
 use super::throttle::Throttle;
 use super::v3::{self, Fault, Reply, Request, Scope, Status};
 use super::v4::{self, Live, Patience};
 use super::{Allow, Handle, Options, locks};
-use crate::disk::{Abort, Failure, Store, Txn};
+use crate::disk::{Abort, Failure, PageNo, Store, Txn};
 use crate::fs::{self, Credentials, FileId};
 use crate::io::{Host, Instant, LocalFuture, Payload, Signal};
 use crate::replica::{Call, Refusal, Service};
@@ -50,6 +51,7 @@ pub struct Server {
     orphans_waiting: Cell<bool>,
     orphans_made: Signal,
     next_complaint: Cell<Instant>,
+    damage: Damage,
 }
 
 /// A call that has been decoded and admitted.
@@ -114,7 +116,7 @@ impl Service for Server {
                 or(replaced, kept).await;
             }
         };
-        Box::pin(or(self.reap(store), keeping))
+        Box::pin(or(self.reap(store), or(keeping, self.damage.watch(store))))
     }
 
     fn rename(&self, box_name: &str) {
@@ -130,6 +132,10 @@ impl Service for Server {
 
     fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)> {
         Box::pin(self.called_back.wait_for(|| self.callbacks.borrow_mut().pop_front()))
+    }
+
+    fn problems(&self) -> Vec<String> {
+        self.damage.problem().into_iter().collect()
     }
 }
 
@@ -151,6 +157,7 @@ impl Server {
             orphans_waiting: Cell::new(false),
             orphans_made: Signal::default(),
             next_complaint: Cell::default(),
+            damage: Damage::default(),
         }
     }
 
@@ -198,7 +205,7 @@ impl Server {
         let live = &*self.live();
         let (mut patience, mut may_wait) = (Patience::new(live, call.bytes + call.request.bytes_asked_for()), true);
         let mut is_query = call.key.is_none();
-        let (status, problem) = loop {
+        let (status, problem, page) = loop {
             live.expect_current()?;
             let returned = live.next_return();
             let body = |txn: &mut Txn<'_>| {
@@ -215,15 +222,16 @@ impl Server {
                 // It is not remembered, since a client may try again with the same xid.
                 Ok(Ok(Step::Delegated)) => return Ok(v3::failure(&call.header, Status::Jukebox, [None; 2])),
                 Err(Failure::NotPrimary) => return Err(Refusal::NotPrimary),
-                Ok(Err(error @ fs::Error::NoSpace)) => break (Status::NoSpc, error.to_string()),
-                Ok(Err(error)) => break (Status::Io, error.to_string()),
-                Err(failure @ Failure::NoSpace) => break (Status::NoSpc, failure.to_string()),
-                Err(failure) => break (Status::Io, failure.to_string()),
+                Ok(Err(error @ fs::Error::NoSpace)) => break (Status::NoSpc, error.to_string(), None),
+                Ok(Err(error)) => break (Status::Io, error.to_string(), None),
+                Err(failure @ Failure::NoSpace) => break (Status::NoSpc, failure.to_string(), None),
+                Err(failure @ Failure::Damaged(page)) => break (Status::Io, failure.to_string(), Some(page)),
+                Err(failure) => break (Status::Io, failure.to_string(), None),
             }
         };
         let [handle, _] = call.request.handles();
         let file = handle.and_then(Handle::target).map_or(FileId::ROOT, |target| target.file);
-        self.complain(store, call.request.name(), Some(file), &problem).await;
+        self.complain(store, call.request.name(), Some(file), &problem, page).await;
         Ok(v3::failure(&call.header, status, [None; 2]))
     }
 
@@ -316,7 +324,15 @@ impl Server {
         }
     }
 
-    pub(super) async fn complain(&self, store: &Store, what: &str, file: Option<FileId>, problem: &str) {
+    /// `damaged` is the page that the call lacked, if that is why it failed.
+    pub(super) async fn complain(
+        &self,
+        store: &Store,
+        what: &str,
+        file: Option<FileId>,
+        problem: &str,
+        damaged: Option<PageNo>,
+    ) {
         let now = store.host().now();
         if now < self.next_complaint.get() {
             return;
@@ -325,5 +341,8 @@ impl Server {
         let Some(FileId { inode, .. }) = file else { return tracing::error!("{what} failed: {problem}") };
         let path = store.transact(|txn| fs::path_of(txn, inode)).await.unwrap_or_else(|_| format!("<inode {inode}>"));
         tracing::error!("{what} on {path} failed: {problem}");
+        if let Some(page) = damaged {
+            self.damage.note(store, inode, page, path);
+        }
     }
 }

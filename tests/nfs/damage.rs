@@ -6,6 +6,7 @@ use echo::disk::testing::Sizes;
 use echo::io::PageBytes;
 use echo::nfs::Allow;
 use echo::nfs::client::*;
+use echo::replica::Service;
 
 use crate::bench::*;
 
@@ -37,6 +38,7 @@ fn damaged_data_fails_only_the_calls_that_need_it_and_the_log_names_the_file() {
         for _ in 0..10 {
             assert_eq!(root.error(Read { file, offset: 1 << 19, count: 1 }).await, Status::Io);
         }
+        assert!(root.bench.server().problems().concat().contains("part of /a/b,"));
         root.bench.sleep(2).await;
         assert_eq!(root.error(Write::stable(file, 1 << 19, "x")).await, Status::Io);
         assert_eq!(root.read(file, 0, 2).await.data, [2, 2][..]);

@@ -70,11 +70,14 @@ fn damage_that_no_copy_can_repair_fails_the_scrub_and_only_its_own_reads() {
     server.wait_in_service();
     fails(&mut scrub(&server), "1 damaged, 0 repaired, 1 still damaged");
     fails(scrub(&server).args(["--box", "other"]), "no box other");
+    wait_until("the file to be named", || server.box_status()["problems"].to_string().contains("part of /file,"));
 
     let mut connection = server.connect();
     let mut read = |page: usize| connection.call(&Read { file, offset: (page * PAGE) as u64, count: PAGE as u32 });
     assert_eq!(read(7).unwrap_err().status, Status::Io);
     assert!(read(8).unwrap().data == contents[8 * PAGE..][..PAGE]);
+    connection.call(&Remove { place: Place::new(root, "file") }).unwrap();
+    wait_until("the problem to end", || server.box_status()["problems"] == serde_json::json!([]));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Read as _;
+use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -176,4 +177,42 @@ fn a_page_that_no_copy_has_fails_the_backup_and_leaves_no_file() {
     fs::create_dir(server.directory.path().join("backups")).unwrap();
     fails(&mut on(&server, "backup backups/saved"), "is damaged");
     assert_eq!(fs::read_dir(server.directory.path().join("backups")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_group_without_a_quorum_is_backed_up_from_a_stopped_copy() {
+    let mut group = Group::healthy(2, 1, "--size 32M");
+    let mut files = Files::new(group.members[0].connect().mount("/echo"));
+    files.add(&mut group.members[0].connect(), 8);
+    group.members[1..].iter_mut().for_each(Server::kill);
+    let survivor = &mut group.members[0];
+    wait_until("the box to be out of service", || survivor.box_status()["in_service"] == false);
+    fails(&mut on(survivor, "backup saved"), "echo-ctl backup --from");
+    fails(&mut on(survivor, "backup saved --from data/echo.box"), "in use");
+    survivor.stop();
+    succeeds(&mut on(survivor, "backup saved --from data/echo.box"));
+    let backup = survivor.directory.path().join("saved");
+    assert_eq!(check(&backup)["digest"], check(&survivor.box_file())["digest"]);
+    fails(&mut on(&group.members[2], "backup saved --from data/echo.box"), "witness");
+
+    let server = restored(&backup);
+    files.directory = server.connect().mount("/echo");
+    files.verify(&mut server.connect());
+}
+
+#[test]
+fn a_backup_to_a_pipe_needs_no_temporary_directory_and_a_restore_is_the_directory_owner_s() {
+    let server = Server::serving("--size 16M");
+    Files::new(server.connect().mount("/echo")).add(&mut server.connect(), 4);
+    let [backup, home] = ["saved", "home"].map(|name| server.directory.path().join(name));
+    succeeds(on(&server, "backup -").env("TMPDIR", "/proc").stdout(fs::File::create(&backup).unwrap()));
+    assert_eq!(check(&backup)["files"], 4);
+
+    // Only root can give it away. Anyone else is its owner already.
+    fs::create_dir(&home).unwrap();
+    let _not_root = std::os::unix::fs::chown(&home, Some(1234), Some(5678));
+    succeeds(ctl().arg("--data").arg(home.join("data")).arg("restore").arg(&backup));
+    succeeds(ctl().arg("format").arg(home.join("other.box")).arg("--witness"));
+    let owner = |path: &str| home.join(path).metadata().map(|file| (file.uid(), file.gid())).unwrap();
+    assert_eq!(["data", "data/echo.box", "other.box"].map(owner), [owner(""); 3]);
 }

@@ -11,7 +11,7 @@ use echo::io::uring::{self, Access};
 use echo::io::{Device, Host};
 use echo::server::storage;
 
-use crate::storage::image::Image;
+use crate::storage::image::{Image, ReadOnly};
 use crate::storage::{archive, progress_bar};
 use crate::{Outcome, print, print_json};
 
@@ -73,7 +73,7 @@ fn open_backup(path: &Path) -> Option<File> {
 async fn examine_backup(host: Host, file: File, report: &mut Report) -> Outcome {
     let image = Image::open(file, progress_bar("checking"))?;
     report.backup_time = Some(image.end.time());
-    examine_copy(host, Rc::new(image), report).await
+    examine_copy(host, Rc::new(ReadOnly(image)), report).await
 }
 
 async fn examine(host: Host, device: Rc<dyn Device>, report: &mut Report) -> Outcome {

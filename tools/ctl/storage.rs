@@ -1,11 +1,13 @@
-//! The commands that make, check, resize, back up and restore boxes.
+//! The commands that make, check, resize, back up, restore and salvage boxes.
 
 pub mod archive;
 mod backup;
 pub mod image;
 mod resize;
 mod restore;
+mod salvage;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use echo::disk::{Format, Kind};
@@ -38,6 +40,17 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Copy every file that verifies out of a damaged box that is not in use; exits 0 only if nothing is lost
+    Salvage {
+        /// The box's file or device, which is only read
+        file: PathBuf,
+        /// A new or empty directory for the files
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        /// Print the report as JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Make a box larger while it is in use, on every copy. Any member will do
     Grow {
         /// The new size of the box, its log included, as --size counts it
@@ -58,6 +71,9 @@ pub enum Command {
     Backup {
         /// The file, or - for the standard output
         file: PathBuf,
+        /// Read this file or device of a stopped copy, and ask no server
+        #[arg(long, value_name = "BOX_FILE", conflicts_with = "only")]
+        from: Option<PathBuf>,
         #[command(flatten)]
         target: Target,
     },
@@ -112,18 +128,35 @@ pub fn run(data: &Path, command: Command) -> Outcome {
         Command::Check { file, json } => check::run(&file, json),
         Command::Grow { size, target } => resize::run(data, Resize::Size(size), target),
         Command::ResizeLog { size, target } => resize::run(data, Resize::Log(size), target),
-        Command::Backup { file, target } => backup::run(data, &file, target),
+        Command::Salvage { file, directory, json } => salvage::run(&file, &directory, json),
+        Command::Backup { file, from, target } => backup::run(data, &file, from.as_deref(), target),
         Command::Restore { file, target } => restore::run(data, &file, target),
     }
+}
+
+/// What root has just made in a service's directory goes to that service's user, who could not open it otherwise.
+fn hand_to_directory_owner(path: &Path) -> Outcome {
+    let hand_over = || {
+        let directory = std::path::absolute(path)?.with_file_name(".").metadata()?;
+        if rustix::process::geteuid().is_root() && directory.uid() != 0 {
+            std::os::unix::fs::lchown(path, Some(directory.uid()), Some(directory.gid()))?;
+        }
+        std::io::Result::Ok(())
+    };
+    Ok(hand_over().map_err(|error| format!("cannot give {} to its directory's owner: {error}", path.display()))?)
 }
 
 fn format(path: &Path, size: Option<u64>, log_size: u64, witness: bool) -> Outcome {
     let kind = if witness { Kind::Witness } else { Kind::Copy };
     let default_size = flags::size(flags::SIZE_DEFAULT)?;
     let choose = |room: Option<u64>| Format { kind, size: size.or(room).unwrap_or(default_size), log_size };
+    let is_new = path.symlink_metadata().is_err();
     let made = uring::run(async |core| storage::format(&core, path, choose).await)?;
+    let made = made.map_err(|error| format!("{}: {error}", path.display()))?;
+    if is_new {
+        hand_to_directory_owner(path)?;
+    }
     let path = path.display();
-    let made = made.map_err(|error| format!("{path}: {error}"))?;
     let what = match kind {
         Kind::Copy => format!("a box of {} MiB with a log of {} MiB", made.size >> 20, made.log_size >> 20),
         Kind::Witness => "a witness's box".into(),

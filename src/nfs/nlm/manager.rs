@@ -101,6 +101,10 @@ impl Service for Manager {
     fn next_callback(&self) -> LocalFuture<'_, (SocketAddr, Bytes)> {
         self.server.next_callback()
     }
+
+    fn problems(&self) -> Vec<String> {
+        self.server.problems()
+    }
 }
 
 /// Every call of the box comes this way, so the program is looked at before anything is decoded.

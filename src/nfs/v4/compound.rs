@@ -114,6 +114,19 @@ pub fn made_read_only(record: &Bytes) -> Bytes {
     [&record[..PROCEDURE_AT], &COMPOUND_READ_ONLY.to_be_bytes(), &record[PROCEDURE_AT + 4..]].concat().into()
 }
 
+/// The bytes of a COMPOUND's arguments that are the same in any slot: what follows SEQUENCE, or if nothing does, up to
+/// its session.
+pub(in crate::nfs) fn without_slot<'a>(arguments: Decoder<'a>) -> &'a [u8] {
+    let whole = arguments.rest();
+    let Ok(mut opening) = Opening::decode(arguments) else { return whole };
+    let operations = opening.input.rest();
+    match opening.next() {
+        Some(Ok(Op::Sequence(_))) if opening.count > 1 => opening.input.rest(),
+        Some(Ok(Op::Sequence(_))) => &operations[..size_of::<u32>() + size_of::<SessionId>()],
+        _ => whole,
+    }
+}
+
 /// The reply to a COMPOUND whose first operation fails, or for a minor version that is not served, none.
 pub(in crate::nfs) fn failure(header: &CallHeader, arguments: Decoder<'_>, status: Status) -> Vec<u8> {
     let Ok(mut opening) = Opening::decode(arguments) else {

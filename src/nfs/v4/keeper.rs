@@ -59,7 +59,7 @@ impl Server {
         match outcome {
             Ok(()) => {}
             Err(Undone::Store(Failure::NotPrimary)) => return false,
-            Err(undone) => self.complain(store, chore, None, &undone.to_string()).await,
+            Err(undone) => self.complain(store, chore, None, &undone.to_string(), None).await,
         }
         true
     }

@@ -36,8 +36,8 @@ use std::ops::RangeInclusive;
 
 pub(super) use budget::pages;
 pub use clients::{ClientSummary, clients};
-pub(super) use compound::failure;
 pub use compound::{Demand, is_compound, made_read_only};
+pub(super) use compound::{failure, without_slot};
 pub(super) use contention::Holder;
 pub(super) use delegations::Patience;
 pub use keeper::Undone;

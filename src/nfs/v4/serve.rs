@@ -10,7 +10,7 @@ use super::run::{self, Answer, Step};
 use super::scope::Effect;
 use super::wire::{Op, Opaque, Status};
 use super::{COMPOUND, Live, MINOR_VERSIONS, Patience};
-use crate::disk::{Failure, Store, Txn};
+use crate::disk::{Abort, Failure, Store, Txn};
 use crate::fs;
 use crate::io::{Host, Payload};
 use crate::nfs::Server;
@@ -125,7 +125,7 @@ impl Server {
                 Err(failure) => break (Status::ServerFault, failure.to_string()),
             }
         };
-        Box::pin(self.complain(store, "COMPOUND", None, &problem)).await;
+        Box::pin(self.complain(store, "COMPOUND", None, &problem, None)).await;
         Ok(compound::failure(&header, arguments, status).into())
     }
 
@@ -152,7 +152,8 @@ impl Server {
             let _ = self.clear_away(store, live, client).await;
         }
         if let Some(trouble) = answer.trouble {
-            self.complain(store, trouble.operation, trouble.file, &trouble.error.to_string()).await;
+            let page = if let fs::Error::Abort(Abort::Damaged(page)) = trouble.error { Some(page) } else { None };
+            self.complain(store, trouble.operation, trouble.file, &trouble.error.to_string(), page).await;
         }
         answer.reply.into()
     }

@@ -58,3 +58,20 @@ fn a_session_is_made_and_used_as_rfc_5661_says() {
         assert_eq!(results[12..], [34, 10_020, 0]);
     });
 }
+
+#[test]
+fn a_call_that_must_be_refused_is_known_again_in_any_slot_and_session() {
+    let record = |xid, session, slot, operations: &[Op]| {
+        let first = Sequence { session: [session; 16], sequence: xid, slot, highest_slot: slot, cache_this: false };
+        Client::new(Auth::None, xid, 2).call(&[ops![first], operations].concat()).record
+    };
+    let digest = |record: Bytes| echo::nfs::digest_of_call("echo", &record).unwrap();
+    let [one, other] = ["one", "other"].map(|name| [Op::from(Lookup { name: name.into() })]);
+    assert_eq!(digest(record(1, 1, 0, &one)), digest(record(2, 2, 1, &one)));
+    assert_ne!(digest(record(1, 1, 0, &one)), digest(record(1, 1, 0, &other)));
+    // One client's renewal does not stand for all.
+    assert_eq!(digest(record(1, 1, 0, &[])), digest(record(2, 1, 1, &[])));
+    assert_ne!(digest(record(1, 1, 0, &[])), digest(record(1, 2, 0, &[])));
+    let reply = echo::nfs::server_fault(&record(1, 1, 0, &one)).to_vec();
+    assert_eq!(reply[24..28], (Status::ServerFault as u32).to_be_bytes());
+}

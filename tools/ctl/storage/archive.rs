@@ -47,6 +47,10 @@ pub struct Record {
 pub const RECORD_SIZE: usize = size_of::<U64>() + PAGE_SIZE;
 
 impl Record {
+    pub fn new(page: PageNo, contents: &PageBytes) -> Record {
+        Record { page: page.0.into(), contents: *contents }
+    }
+
     pub fn page(&self) -> PageNo {
         PageNo(self.page.get())
     }

@@ -3,6 +3,8 @@
 //! The first round goes straight to the output, at whatever pace that takes it, and holds nothing back on the server.
 //! What changes meanwhile is fetched in further rounds, which may have to slow clients down. So those go to a local
 //! spool, never to the output, and the spool is written out once the server has been left alone again.
+//!
+//! A stopped copy's file does not change, so one round is all of it.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -11,18 +13,20 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use echo::disk::backup::{LAST_ROUND_PAGES, Piece, Request, is_free, leaf_of};
-use echo::disk::{PageNo, Store};
+use echo::disk::{Failure, PageNo, Store};
+use echo::io::uring::Access;
 use echo::io::{Page, uring};
 use echo::server::admin::{self, Command};
-use echo::server::storage::sync_parent;
+use echo::server::storage::{self, sync_parent};
 use indicatif::{HumanBytes, ProgressBar};
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::archive::{End, RECORD_SIZE, Record, Writer};
-use super::image::Image;
+use super::image::{Image, ReadOnly};
 use super::{Target, progress_bar, stage};
 use crate::{Outcome, print, print_json};
 
@@ -32,16 +36,25 @@ const BRAKE_MAX: u32 = 16;
 /// The spool keeps only the newest record of this many pages, which takes some tens of mebibytes of memory.
 const INDEXED_PAGES_MAX: usize = 1 << 20;
 
-pub fn run(data: &Path, path: &Path, target: Target) -> Outcome {
-    let (name, bar) = (target.name(data)?, progress_bar("copying"));
-    let mut source = Source::begin(data, &name)?;
-    let to_stdout = path == Path::new("-");
-    let (end, bytes) = if to_stdout { to_output(&mut source, &bar) } else { to_file(&mut source, path, &bar) }?;
+/// The end of a backup, and its length.
+type Taken = Outcome<(End, u64)>;
+
+pub fn run(data: &Path, path: &Path, from: Option<&Path>, target: Target) -> Outcome {
+    let name = from.map_or_else(|| target.name(data), |from| Ok(from.display().to_string()))?;
+    let (bar, to_stdout, mut braked) = (progress_bar("copying"), path == Path::new("-"), false);
+    let write = |output: &File, spool_directory: &Path| match from {
+        Some(from) => take_stopped(from, output, &bar),
+        None => {
+            let mut source = Source::begin(data, &name)?;
+            take(&mut source, output, spool_directory, &bar).inspect(|_| braked = source.braked)
+        }
+    };
+    let (end, bytes) = if to_stdout { to_output(write, data) } else { to_file(write, path, &bar) }?;
     bar.finish_and_clear();
 
     let (file, batch, time) = (path.to_string_lossy(), end.position.sequence, end.time());
     let report = serde_json::json!({
-        "box": name, "file": file, "bytes": bytes, "last_batch": batch, "time": time, "slowed_clients": source.braked,
+        "box": name, "file": file, "bytes": bytes, "last_batch": batch, "time": time, "slowed_clients": braked,
     });
     let line = format!("backed up box {name} as of {time} (batch {batch}): {}", HumanBytes(bytes));
     match (to_stdout, target.json) {
@@ -53,19 +66,21 @@ pub fn run(data: &Path, path: &Path, target: Target) -> Outcome {
     Ok(())
 }
 
-fn to_output(source: &mut Source, bar: &ProgressBar) -> Outcome<(End, u64)> {
+fn to_output(write: impl FnOnce(&File, &Path) -> Taken, data: &Path) -> Taken {
     if io::stdout().is_terminal() {
         return Err("a backup is not text. Give a file, or send the output to one or to a pipe".into());
     }
     let output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let taken = take(source, &output, &std::env::temp_dir(), bar)?;
+    // In a container, only the data directory may be writable.
+    let temporary = std::env::temp_dir();
+    let taken = write(&output, if tempfile::tempfile_in(&temporary).is_ok() { &temporary } else { data })?;
     if output.metadata()?.is_file() {
         output.sync_all().map_err(unwritten)?;
     }
     Ok(taken)
 }
 
-fn to_file(source: &mut Source, path: &Path, bar: &ProgressBar) -> Outcome<(End, u64)> {
+fn to_file(write: impl FnOnce(&File, &Path) -> Taken, path: &Path, bar: &ProgressBar) -> Taken {
     let failed = |error: io::Error| match error.kind() {
         io::ErrorKind::AlreadyExists => {
             format!("{} exists, and was left untouched. Choose another name", path.display())
@@ -77,7 +92,7 @@ fn to_file(source: &mut Source, path: &Path, bar: &ProgressBar) -> Outcome<(End,
     }
     let directory = path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."));
     let (file, temporary) = nameless_file(directory).map_err(failed)?;
-    let taken = take(source, &file, directory, bar)?;
+    let taken = write(&file, directory)?;
     file.sync_all().map_err(unwritten)?;
     stage(bar, "verifying", 0);
     verify(file.try_clone()?, bar).map_err(|error| format!("the backup was discarded, being unsound: {error}"))?;
@@ -110,7 +125,7 @@ fn nameless_file(directory: &Path) -> io::Result<(File, Option<tempfile::TempPat
 fn verify(file: File, bar: &ProgressBar) -> Outcome {
     rustix::fs::fadvise(&file, 0, None, Advice::DontNeed)?;
     uring::run(async |core| {
-        let store = Store::open_read_only(core.host(), Rc::new(Image::open(file, bar.clone())?)).await?;
+        let store = Store::open_read_only(core.host(), Rc::new(ReadOnly(Image::open(file, bar.clone())?))).await?;
         store.verify().await.problems.into_iter().next().map_or(Ok(()), |problem| Err(problem.into()))
     })?
 }
@@ -119,8 +134,38 @@ fn unwritten(error: io::Error) -> String {
     format!("cannot write the backup: {error}. The box is unharmed")
 }
 
-/// Gives the end of the backup, and its length.
-fn take(source: &mut Source, output: impl Write, spool_directory: &Path, bar: &ProgressBar) -> Outcome<(End, u64)> {
+/// The backup's time is when the file was last written, or for a device, now.
+fn take_stopped(from: &Path, output: impl Write, bar: &ProgressBar) -> Taken {
+    let written = from.metadata().ok().filter(|file| file.is_file()).and_then(|file| file.modified().ok());
+    let time = written.unwrap_or_else(SystemTime::now).duration_since(UNIX_EPOCH)?.as_nanos() as u64;
+    let taken = uring::run(async |core| {
+        let store =
+            Store::open_read_only(core.host(), Rc::new(storage::open(&core, from, Access::Read).await?)).await?;
+        let ask = async |request| {
+            store.back_up(request).await.map_err(|failure| match failure {
+                Failure::NotPrimary => "this copy has never held the box. Use another".into(),
+                _ => format!("{failure}, so the backup would not be whole. Use another copy, or `echo-ctl salvage`"),
+            })
+        };
+        let (mut piece, _) = ask(Request::Begin).await?;
+        let mut writer = Writer::new(output, piece.pages, piece.log_blocks).map_err(unwritten)?;
+        bar.set_length(piece.used * RECORD_SIZE as u64);
+        while let Some(from) = piece.next {
+            let images;
+            (piece, images) = ask(Request::Unchanged { until: u64::MAX, from }).await?;
+            images
+                .iter()
+                .try_for_each(|(page, contents)| writer.add(&Record::new(*page, contents)))
+                .map_err(unwritten)?;
+            bar.inc((images.len() * RECORD_SIZE) as u64);
+        }
+        let end = End { position: store.log().head(), time };
+        Taken::Ok((end, writer.finish(end).map_err(unwritten)?))
+    });
+    Ok(taken?.map_err(|error| format!("{}: {error}", from.display()))?)
+}
+
+fn take(source: &mut Source, output: impl Write, spool_directory: &Path, bar: &ProgressBar) -> Taken {
     let mut spool = Spool::new(spool_directory)?;
     let Piece { committed: until, pages, log_blocks, used, .. } = source.last;
     let mut writer = Writer::new(output, pages, log_blocks).map_err(unwritten)?;
@@ -183,7 +228,19 @@ impl<'a> Source<'a> {
     }
 
     fn begin(data: &'a Path, name: &'a str) -> Outcome<Source<'a>> {
-        Ok(Source { data, name, last: Source::ask(data, name, Request::Begin)?.0, braked: false })
+        let (last, _) = Source::ask(data, name, Request::Begin).map_err(|error| {
+            let status = admin::ask(data, &Command::Status).unwrap_or_default();
+            let mut boxes = status["boxes"].as_array().into_iter().flatten();
+            match boxes.any(|status| status["name"] == name && status["in_service"] == false) {
+                true => format!(
+                    "box {name} is not in service here. If no member can serve it, stop the copy that was current last, \
+                     and give its file to `echo-ctl backup --from`. `echo-ctl box list` shows the file"
+                )
+                .into(),
+                false => error,
+            }
+        })?;
+        Ok(Source { data, name, last, braked: false })
     }
 
     /// Gives how many pages came.

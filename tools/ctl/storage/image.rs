@@ -1,9 +1,11 @@
-//! A backup file seen as a box that can only be read, so that it is verified by the code that verifies boxes.
+//! Boxes that can only be read: a backup file, so that it is verified by the code that verifies boxes, and a box's file
+//! that has been cut short.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Seek};
 use std::os::unix::fs::FileExt;
+use std::rc::Rc;
 
 use echo::disk::backup::superblock_at;
 use echo::io::{Device, LocalFuture, PAGE_SIZE, Page};
@@ -77,7 +79,34 @@ fn refusal() -> LocalFuture<'static, io::Result<()>> {
     Box::pin(std::future::ready(Err(io::ErrorKind::ReadOnlyFilesystem.into())))
 }
 
-impl Device for Image {
+/// A device that seems to have so many `blocks`, though those beyond its end cannot be read.
+pub struct Padded {
+    pub device: Rc<dyn Device>,
+    pub blocks: u64,
+}
+
+/// Makes a [`Device`] of what can only be read.
+pub struct ReadOnly<T>(pub T);
+
+pub trait Blocks {
+    fn blocks(&self) -> u64;
+    fn read(&self, first: u64, count: usize) -> LocalFuture<'static, io::Result<Vec<Page>>>;
+}
+
+impl Blocks for Padded {
+    fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    fn read(&self, first: u64, count: usize) -> LocalFuture<'static, io::Result<Vec<Page>>> {
+        if first + count as u64 <= self.device.blocks() {
+            return self.device.read(first, count);
+        }
+        Box::pin(std::future::ready(Err(io::ErrorKind::UnexpectedEof.into())))
+    }
+}
+
+impl Blocks for Image {
     fn blocks(&self) -> u64 {
         self.home_start.saturating_add(self.end.position.pages)
     }
@@ -85,6 +114,16 @@ impl Device for Image {
     fn read(&self, first: u64, count: usize) -> LocalFuture<'static, io::Result<Vec<Page>>> {
         self.bar.inc((count * RECORD_SIZE) as u64);
         Box::pin(std::future::ready((first..).take(count).map(|block| self.block(block)).collect()))
+    }
+}
+
+impl<T: Blocks> Device for ReadOnly<T> {
+    fn blocks(&self) -> u64 {
+        self.0.blocks()
+    }
+
+    fn read(&self, first: u64, count: usize) -> LocalFuture<'static, io::Result<Vec<Page>>> {
+        self.0.read(first, count)
     }
 
     fn write(&self, _: u64, _: Vec<Page>) -> LocalFuture<'static, io::Result<()>> {

@@ -21,7 +21,7 @@ use futures_lite::future::or;
 use indicatif::{HumanBytes, ProgressBar};
 
 use super::archive::{End, Frame, Reader};
-use super::{Target, progress_bar, stage};
+use super::{Target, hand_to_directory_owner, progress_bar, stage};
 use crate::{Outcome, print, print_json};
 
 const CACHE_SIZE: u64 = 128 << 20;
@@ -72,7 +72,9 @@ pub fn run(data: &Path, from: &Path, Target { only, json }: Target) -> Outcome {
 fn claim(data: &Path, path: &Path, beside_others: bool) -> Outcome<File> {
     let shown = data.display();
     let failed = |error| format!("the data directory {shown}: {error}. Check its permissions, or give another --data");
+    let missing = Vec::from_iter(data.ancestors().take_while(|path| *path != Path::new("") && !path.exists()));
     let directory = admin::make_directory(data).and_then(|()| File::open(data)).map_err(failed)?;
+    missing.into_iter().rev().try_for_each(hand_to_directory_owner)?;
     directory.try_lock().map_err(|error| match error {
         TryLockError::Error(error) => failed(error),
         TryLockError::WouldBlock => format!("{shown} is in use by an echo-server, or a restore. Give an empty --data"),
@@ -131,6 +133,7 @@ async fn build(core: &Core, path: &Path, name: &str, mut reader: Reader<impl Rea
         return Err(format!("the backup is not one state of a box: {problem}").into());
     }
     renew(host, device, name).await?;
+    hand_to_directory_owner(&temporary_name(path))?;
     draft.finish()?;
     Ok(end)
 }
