@@ -23,6 +23,14 @@ use crate::replica::{Call, Refusal, Replica, Service};
 struct Services {
     manager: nlm::Manager,
     keeper: Option<Keeper>,
+    cores: Arc<Cores>,
+    index: usize,
+}
+
+impl Services {
+    fn wire_name(&self) -> &str {
+        self.cores.config.boxes[self.index].wire_name()
+    }
 }
 
 impl Service for Services {
@@ -30,7 +38,9 @@ impl Service for Services {
         match inquiry::within(call) {
             Some(inquiry) => Box::pin(inquiry::answer(&self.manager, store, inquiry)),
             None if call.record == probe::RECORD => Box::pin(probe::answer(store)),
-            None => self.manager.call(store, call),
+            None => Box::pin(
+                self.cores.crashes.guard((self.index, self.wire_name()), call, || self.manager.call(store, call)),
+            ),
         }
     }
 
@@ -58,7 +68,8 @@ impl Service for Services {
     }
 
     fn problems(&self) -> Vec<String> {
-        self.manager.problems().into_iter().chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
+        let own = self.manager.problems().into_iter().chain(self.cores.crashes.problems(self.wire_name()));
+        own.chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
     }
 
     fn cut_off(&self) -> Option<String> {
@@ -82,6 +93,8 @@ pub(super) async fn start(
     let service = Rc::new(Services {
         manager: nlm::Manager::new(server, Rc::new(core.clone()), addresses(&cores.config, index)),
         keeper: config.float.clone().map(|float| Keeper::new(core, float)),
+        cores: cores.clone(),
+        index,
     });
     Ok(Replica::start(core.host(), Rc::new(disk), site, config.replica.clone(), service).await?)
 }

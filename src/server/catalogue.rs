@@ -44,6 +44,14 @@ pub enum File {
     Erased,
 }
 
+/// What the file of a deleted box is called now.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SetAside {
+    pub path: PathBuf,
+    /// When it is removed, in seconds since 1970.
+    pub until: u64,
+}
+
 /// The maps are keyed by wire name, which never changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalogue {
@@ -51,6 +59,8 @@ pub struct Catalogue {
     pub files: BTreeMap<String, File>,
     /// Where this member is making each box, so that another attempt uses the same file.
     pub intended: BTreeMap<String, PathBuf>,
+    #[serde(default)]
+    pub set_aside: BTreeMap<String, SetAside>,
 }
 
 impl Entry {

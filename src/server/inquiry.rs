@@ -88,7 +88,12 @@ impl Monitor {
     pub(super) fn running_box(&self, box_name: &str) -> Result<usize, String> {
         self.expect_running()?;
         let index = self.cores.config.boxes.serving().find(|(_, slot)| slot.name() == box_name).map(|(index, _)| index);
-        index.ok_or_else(|| format!("this server has no box {box_name}. `echo-ctl status` lists them"))
+        index.ok_or_else(|| {
+            match self.formed_boxes().into_iter().find(|it| self.cores.config.box_name(*it) == box_name) {
+                Some(missing) => format!("{}. Until then, run this on another member", self.why_missing(missing)),
+                None => format!("this server has no box {box_name}. `echo-ctl status` lists them"),
+            }
+        })
     }
 
     /// Gives the answer, and the bytes that follow it.

@@ -12,6 +12,7 @@ mod boxes;
 mod catalogue;
 pub mod checkup;
 mod config;
+mod crashes;
 mod datagrams;
 mod desk;
 mod door;
@@ -83,6 +84,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         let (server, doors) = Server::bind(&core, config).await?;
         let serving = async {
             server.monitor.watch.systemd.starting();
+            let _crashes = core.host().start(crashes::report(server.monitor.clone()));
             server.start_cores().await?;
             server.monitor.update_signposts();
             let _registrar = core.host().start(server.monitor.clone().keep_catalogue(core.clone()));

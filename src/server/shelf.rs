@@ -66,11 +66,15 @@ impl Slot {
     }
 }
 
-pub struct Shelf(Box<[OnceLock<Box<Slot>>]>);
+pub struct Shelf {
+    slots: Box<[OnceLock<Box<Slot>>]>,
+    /// The ids of the group's boxes that are not served here yet. `None` while there may be others.
+    awaited: RwLock<Option<Vec<u64>>>,
+}
 
 impl Default for Shelf {
     fn default() -> Shelf {
-        Shelf((0..SLOTS).map(|_| OnceLock::new()).collect())
+        Shelf { slots: (0..SLOTS).map(|_| OnceLock::new()).collect(), awaited: RwLock::default() }
     }
 }
 
@@ -78,7 +82,7 @@ impl std::ops::Index<usize> for Shelf {
     type Output = Slot;
 
     fn index(&self, index: usize) -> &Slot {
-        self.0[index].get().expect("an index comes from the shelf")
+        self.slots[index].get().expect("an index comes from the shelf")
     }
 }
 
@@ -86,17 +90,26 @@ impl Shelf {
     /// `None` if there is no room.
     pub fn add(&self, config: BoxConfig, allow: &Allow, is_open: bool) -> Option<usize> {
         let (index, name) =
-            (self.0.iter().position(|slot| slot.get().is_none())?, config.replica.box_name.clone().into());
+            (self.slots.iter().position(|slot| slot.get().is_none())?, config.replica.box_name.clone().into());
         let (id, meter, allow, is_open) = (OnceLock::new(), Meter::default(), allow.copy(), is_open.into());
-        self.0[index].set(Box::new(Slot { config, id, meter, allow, name, is_open })).ok().map(|()| index)
+        self.slots[index].set(Box::new(Slot { config, id, meter, allow, name, is_open })).ok().map(|()| index)
     }
 
     pub fn all(&self) -> impl Iterator<Item = (usize, &Slot)> {
-        self.0.iter().map_while(|slot| slot.get().map(|slot| &**slot)).enumerate()
+        self.slots.iter().map_while(|slot| slot.get().map(|slot| &**slot)).enumerate()
     }
 
     pub fn configs_mut(&mut self) -> impl Iterator<Item = &mut BoxConfig> {
-        self.0.iter_mut().map_while(|slot| Some(&mut slot.get_mut()?.config))
+        self.slots.iter_mut().map_while(|slot| Some(&mut slot.get_mut()?.config))
+    }
+
+    pub fn set_awaited(&self, ids: Option<Vec<u64>>) {
+        *self.awaited.write().expect("nothing panics under this lock") = ids;
+    }
+
+    /// Whether a box that is not served may yet turn out to have this id.
+    pub fn may_come(&self, id: u64) -> bool {
+        self.awaited.read().expect("nothing panics under this lock").as_ref().is_none_or(|ids| ids.contains(&id))
     }
 
     /// Those that have a replica.

@@ -16,6 +16,7 @@ use bytes::Bytes;
 use super::agent::meter::Meter;
 use super::agent::{Agent, Boxes, Caller, Departure, Gate};
 use super::config::Config;
+use super::crashes::Crashes;
 use super::door::{self, Seat};
 use super::promise::{Answer, Promise, Promises};
 use super::site::{Fencings, Levels};
@@ -77,6 +78,7 @@ pub(super) struct Cores {
     pub config: Config,
     pub fencings: Fencings,
     pub levels: Levels,
+    pub crashes: Crashes,
     /// For the peers of all boxes. A lone server has none until it gets one.
     port: OnceLock<Port>,
     mailboxes: Vec<Mailbox<Request>>,
@@ -86,7 +88,8 @@ impl Cores {
     pub(super) fn new(config: Config) -> std::io::Result<Arc<Cores>> {
         let mailboxes = (0..config.cores).map(|_| Mailbox::new(REQUESTS_MAX)).collect::<Result<_, _>>()?;
         let (fencings, levels) = Default::default();
-        Ok(Arc::new(Cores { config, fencings, levels, port: OnceLock::new(), mailboxes }))
+        let crashes = Crashes::load(&config.data);
+        Ok(Arc::new(Cores { config, fencings, levels, crashes, port: OnceLock::new(), mailboxes }))
     }
 
     pub(super) fn port_address(&self) -> Option<SocketAddr> {
@@ -238,6 +241,10 @@ impl Reach {
 impl Boxes for Reach {
     fn id(&self, index: usize) -> Option<u64> {
         self.cores.box_id(index).or_else(|| self.hosted(index)?.replica.box_id())
+    }
+
+    fn may_come(&self, id: u64) -> bool {
+        self.cores.config.boxes.may_come(id)
     }
 
     fn other_core(&self, index: usize) -> Option<usize> {

@@ -3,6 +3,7 @@
 mod bench;
 mod boxes;
 mod clients;
+mod crashes;
 mod ctl;
 #[path = "../support/fixture.rs"]
 mod fixture;
@@ -14,6 +15,7 @@ mod memory;
 mod monitoring;
 mod operating;
 mod plan;
+mod salvage;
 mod scrub;
 mod start_up;
 mod storage;

@@ -42,13 +42,15 @@ enum Command {
         #[arg(value_parser = flags::name)]
         new_name: String,
     },
-    /// Erase a box on every member
+    /// Delete a box on every member. Each keeps its file for a day, unless a new box needs the space
     Delete { name: String },
 }
 
 #[derive(Serialize, Deserialize)]
 struct Listing {
     boxes: Vec<Listed>,
+    #[serde(default)]
+    set_aside: Vec<SetAside>,
     /// The members that have yet to follow the latest change, in touch and not, and what stopped others.
     awaited: Vec<String>,
     absent: Vec<String>,
@@ -60,6 +62,14 @@ struct Listed {
     name: String,
     path: String,
     formed: bool,
+}
+
+/// The file of a deleted box.
+#[derive(Serialize, Deserialize)]
+struct SetAside {
+    name: String,
+    path: String,
+    until: String,
 }
 
 fn ask(data: &Path, action: BoxCommand) -> Outcome<Listing> {
@@ -110,6 +120,10 @@ fn show(listing: &Listing, json: bool) -> Outcome {
             [&**name, path, if *formed { "" } else { "forming" }].map(String::from)
         }),
     );
+    let kept = |SetAside { name, path, until }: &SetAside| {
+        [name.clone(), path.clone(), format!("deleted, kept until {until}")]
+    };
+    rows.extend(listing.set_aside.iter().map(kept));
     let late = listing
         .absent
         .iter()

@@ -21,7 +21,7 @@ use super::intake::Intake;
 use super::load::{Charge, Class, Load, OVERHEAD_BYTES, Price, SMALL_RECORD_BYTES};
 use super::meter::Stub;
 use super::outbox::Outbox;
-use super::{Agent, Boxes, Caller, Departure, Hall};
+use super::{Agent, Boxes, Caller, Departure, Entrance, Hall};
 use crate::io::{Instant, Payload, Stream};
 use crate::nfs::{self, Route, v4};
 use crate::replica::{Call, Reset};
@@ -227,7 +227,7 @@ impl<'a, B: Boxes, S: Stream> Connection<'a, B, S> {
             Route::ToEveryBox => Destination::Every(hall.clone()),
             Route::ToBox(id) => match self.agent.find(&hall, id) {
                 Some(index) => Destination::Index(index),
-                None => Destination::Unknown(hall.clone(), id),
+                None => Destination::Unknown(self.caller.entrance.clone(), id),
             },
         };
         if let Destination::Index(index) = destination {
@@ -291,7 +291,7 @@ enum Destination {
     Index(usize),
     Every(Arc<Hall>),
     /// No box of the hall is known to have this id.
-    Unknown(Arc<Hall>, u64),
+    Unknown(Arc<Entrance>, u64),
 }
 
 impl<B: Boxes> Agent<B> {
@@ -317,7 +317,7 @@ impl<B: Boxes> Agent<B> {
                 }
                 *last
             }
-            Destination::Unknown(hall, id) => match self.await_box(&hall, id).await? {
+            Destination::Unknown(entrance, id) => match self.await_box(&entrance, id).await? {
                 Some(index) => index,
                 None => return Ok(nfs::no_such_box(&call.record)),
             },
@@ -330,12 +330,13 @@ impl<B: Boxes> Agent<B> {
         outcome
     }
 
-    /// A handle is not called stale while it could belong to a box whose id this member has yet to learn.
-    async fn await_box(&self, hall: &Hall, id: u64) -> Result<Option<usize>, Reset> {
+    /// A handle is not called stale while it could belong to a box that this member has yet to get, or to learn the id of.
+    async fn await_box(&self, entrance: &Entrance, id: u64) -> Result<Option<usize>, Reset> {
         for _ in 0..UNKNOWN_BOX_RETRIES {
             // In this order, because another core may learn an id in between.
-            let all_known = hall.boxes.iter().all(|&index| self.boxes.id(index).is_some());
-            match self.find(hall, id) {
+            let (may_come, hall) = (self.boxes.may_come(id), entrance.hall());
+            let all_known = !may_come && hall.boxes.iter().all(|&index| self.boxes.id(index).is_some());
+            match self.find(&hall, id) {
                 None if !all_known => self.host.sleep(UNKNOWN_BOX_RETRY).await,
                 found => return Ok(found),
             }

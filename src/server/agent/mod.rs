@@ -45,6 +45,10 @@ pub const MEMORY_MIN: usize = 24 << 20;
 pub trait Boxes: 'static {
     /// `None` until this member has learnt it.
     fn id(&self, index: usize) -> Option<u64>;
+    /// Whether the server may be about to get a box with this id.
+    fn may_come(&self, _id: u64) -> bool {
+        false
+    }
     /// The core that owns the box, unless it is this one.
     fn other_core(&self, index: usize) -> Option<usize>;
     fn call(&self, index: usize, call: Call) -> impl Future<Output = Result<Payload, Reset>>;

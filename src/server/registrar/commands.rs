@@ -1,14 +1,20 @@
 //! What `echo-ctl box` asks of a server. Errors are sentences for the operator.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::SHORT_LOOK_INTERVAL;
 use crate::replica::Contacts;
-use crate::server::catalogue::{Birth, Entry};
+use crate::server::catalogue::{Birth, Entry, SetAside};
 use crate::server::config::CACHE_PER_BOX_MIN;
 use crate::server::flags;
 use crate::server::shelf::{BOXES_MAX, Slot};
 use crate::server::status::Monitor;
+
+/// How long a command waits for a box of the flags to form, as it does just after a first start.
+const FORMING_TIME_MAX: Duration = Duration::from_secs(3);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -40,7 +46,7 @@ impl Monitor {
             BoxCommand::List => {}
             BoxCommand::Create { name, size, log_size, force } => self.create(&name, size, log_size, force).await?,
             BoxCommand::Rename { name, to, force } => self.rename(&name, &to, force).await?,
-            BoxCommand::Delete { name, force } => self.delete(&name, force)?,
+            BoxCommand::Delete { name, force } => self.delete(&name, force).await?,
         }
         Ok(self.listing(&self.contacts().await))
     }
@@ -71,7 +77,14 @@ impl Monitor {
         let failures =
             outcomes.iter().filter_map(|(name, outcome)| Some(format!("{name}: {}", outcome.clone()?.err()?)));
         let line = |(_, slot): (usize, &Slot)| json!({"name": slot.name(), "path": slot.config.path.display().to_string(), "formed": is_formed(slot)});
-        json!({"boxes": Vec::from_iter(config.boxes.open().map(line)), "awaited": awaited, "absent": absent, "failures": Vec::from_iter(failures)})
+        let catalogue = registrar.catalogue.borrow();
+        let kept = |(wire_name, SetAside { path, until }): (&String, &SetAside)| {
+            let until = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(*until)).to_string();
+            let (name, path) = (&catalogue.boxes.get(wire_name)?.name, config.data.join(path));
+            path.exists().then(|| json!({"name": name, "path": path.display().to_string(), "until": until}))
+        };
+        let set_aside = Vec::from_iter(catalogue.set_aside.iter().filter_map(kept));
+        json!({"boxes": Vec::from_iter(config.boxes.open().map(line)), "set_aside": set_aside, "awaited": awaited, "absent": absent, "failures": Vec::from_iter(failures)})
     }
 
     /// The box's wire name and entry, which it may not have had so far.
@@ -86,7 +99,11 @@ impl Monitor {
     }
 
     /// An entry with no id would hold for any box of that name, on any member.
-    fn existing(&self, name: &str) -> Result<(String, Entry), String> {
+    async fn existing(&self, name: &str) -> Result<(String, Entry), String> {
+        let deadline = self.host.now() + FORMING_TIME_MAX;
+        while matches!(self.entry(name), Some((_, Entry { id: None, birth: None, .. }))) && self.host.now() < deadline {
+            self.host.sleep(SHORT_LOOK_INTERVAL).await;
+        }
         match self.entry(name) {
             None => Err(format!("there is no box {name}. `echo-ctl box list` lists them")),
             Some((_, Entry { id: None, birth: None, .. })) => Err(format!(
@@ -138,15 +155,15 @@ impl Monitor {
 
     async fn rename(&self, name: &str, to: &str, force: bool) -> Result<(), String> {
         self.expect_everyone(force).await?;
-        let (wire_name, entry) = self.existing(name)?;
+        let (wire_name, entry) = self.existing(name).await?;
         self.expect_free(to)?;
         self.record(|catalogue| {
             catalogue.merge(&wire_name, &Entry { name: to.into(), revision: entry.revision + 1, ..entry })
         })
     }
 
-    fn delete(&self, name: &str, force: bool) -> Result<(), String> {
-        let (wire_name, entry) = self.existing(name)?;
+    async fn delete(&self, name: &str, force: bool) -> Result<(), String> {
+        let (wire_name, entry) = self.existing(name).await?;
         let is_doomed = |wire: &str| {
             wire == wire_name || self.registrar.catalogue.borrow().boxes.get(wire).is_some_and(|entry| entry.deleted)
         };
@@ -155,7 +172,7 @@ impl Monitor {
         }
         if !force && entry.id.is_some() {
             return Err(format!(
-                "refused, because that erases every copy of box {name}. Take a backup if it may be wanted, and give --force"
+                "refused, because that erases every copy of box {name} within a day. Take a backup if it may be wanted, and give --force"
             ));
         }
         self.record(|catalogue| catalogue.merge(&wire_name, &Entry { deleted: true, ..entry }))

@@ -2,7 +2,8 @@
 //!
 //! It cannot go by a box's links, since a member may lack the very boxes that it is to be told of. So each entry is a
 //! datagram that stands alone, as a charter is. A member reports which catalogue it has acted on, and is sent all entries
-//! until that is the sender's. A group that has never used `echo-ctl box` sends nothing.
+//! until that is the sender's. A group that has never used `echo-ctl box` sends only the reports that a member asks for when
+//! it comes into service. News of a call that has crashed a member goes the same way.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
@@ -12,17 +13,21 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Registrar;
+use super::lacking::Knowledge;
 use crate::io::uring::Core;
 use crate::io::{Instant, Task};
-use crate::replica::Contacts;
 use crate::replica::transport::{Heard, PROTOCOLS, Transport};
+use crate::replica::{Contacts, Key};
 use crate::server::catalogue::Entry;
+use crate::server::crashes::Crash;
 use crate::server::flags;
 use crate::server::status::Monitor;
 
 /// Stands in for a box's name. No box can have it.
 const LANE: &str = "~boxes";
 const REPORT_LIFE: Duration = Duration::from_secs(3);
+const CRASH_NOTICES: usize = 3;
 /// What fits a datagram, however it is escaped.
 const TROUBLE_CHARS_MAX: usize = 200;
 
@@ -30,13 +35,30 @@ const TROUBLE_CHARS_MAX: usize = 200;
 #[serde(rename_all = "lowercase")]
 enum Notice {
     Entry(String, Entry),
-    Report { from: String, digest: u64, trouble: Option<String> },
+    Report {
+        from: String,
+        digest: u64,
+        trouble: Option<String>,
+        /// For the receiver's report, at once.
+        #[serde(default)]
+        asks: bool,
+    },
+    Crash(Crash),
 }
 
 type Report = (u64, Option<String>, Instant);
 
+/// As of the last look at the boxes.
+#[derive(Default)]
+struct Addresses {
+    own_name: String,
+    peers: BTreeMap<String, Vec<SocketAddr>>,
+    keys: Vec<Key>,
+}
+
 #[derive(Default)]
 pub(super) struct Gossip {
+    addresses: RefCell<Addresses>,
     transport: OnceCell<(Rc<Transport>, Task)>,
     /// For each peer.
     reports: RefCell<BTreeMap<String, Option<Report>>>,
@@ -45,6 +67,15 @@ pub(super) struct Gossip {
 }
 
 impl Gossip {
+    fn send(&self, peer: &str, notice: &Notice) {
+        let (Addresses { peers, keys, .. }, Some((transport, _))) = (&*self.addresses.borrow(), self.transport.get())
+        else {
+            return;
+        };
+        let bytes = serde_json::to_vec(notice).expect("plain data");
+        peers.get(peer).into_iter().flatten().for_each(|address| transport.send_charter(*address, &bytes, keys));
+    }
+
     /// How each peer has fared with this catalogue, if it has acted on it.
     pub fn outcomes(&self, digest: u64, now: Instant) -> Vec<(String, Option<Result<(), String>>)> {
         let outcome = |report: &Option<Report>| {
@@ -71,18 +102,35 @@ impl Monitor {
         let known = registrar.gossip.reports.take();
         let reports = peers.keys().map(|name| (name.clone(), known.get(name).cloned().flatten()));
         registrar.gossip.reports.replace(reports.collect());
-        let (catalogue, (digest, outcome)) = (registrar.catalogue.borrow(), &*registrar.applied.borrow());
-        if catalogue.boxes.is_empty() {
-            return;
+        registrar.gossip.addresses.replace(Addresses { own_name: first.name.clone(), peers, keys });
+        let asks = registrar.knowledge.get() != Knowledge::Complete;
+        if asks || !registrar.catalogue.borrow().boxes.is_empty() {
+            self.report_to(|_| true, asks);
         }
-        for (name, known) in registrar.gossip.outcomes(catalogue.digest(), self.host.now()) {
-            let trouble = outcome.as_ref().err().map(|reason| reason.chars().take(TROUBLE_CHARS_MAX).collect());
-            let entries = catalogue.boxes.iter().filter(|_| known.is_none());
-            let entries = entries.map(|(wire_name, entry)| Notice::Entry(wire_name.clone(), entry.clone()));
-            for notice in entries.chain([Notice::Report { from: first.name.clone(), digest: *digest, trouble }]) {
-                let bytes = serde_json::to_vec(&notice).expect("plain data");
-                peers[&name].iter().for_each(|address| transport.send_charter(*address, &bytes, &keys));
+    }
+
+    /// With the entries, for a peer that may lack any.
+    fn report_to(&self, is_chosen: impl Fn(&str) -> bool, asks: bool) {
+        let Registrar { catalogue, applied, gossip, .. } = &self.registrar;
+        let (catalogue, (digest, outcome)) = (catalogue.borrow(), &*applied.borrow());
+        let trouble = outcome.as_ref().err().map(|reason| reason.chars().take(TROUBLE_CHARS_MAX).collect());
+        let report =
+            Notice::Report { from: gossip.addresses.borrow().own_name.clone(), digest: *digest, trouble, asks };
+        for (name, known) in
+            gossip.outcomes(catalogue.digest(), self.host.now()).iter().filter(|(name, _)| is_chosen(name))
+        {
+            for (wire_name, entry) in catalogue.boxes.iter().filter(|_| known.is_none()) {
+                gossip.send(name, &Notice::Entry(wire_name.clone(), entry.clone()));
             }
+            gossip.send(name, &report);
+        }
+    }
+
+    /// There will be no time to send it again, so it goes more than once.
+    pub(in crate::server) fn tell_of_crash(&self, crash: &Crash) {
+        let (gossip, notice) = (&self.registrar.gossip, Notice::Crash(crash.clone()));
+        for _ in 0..CRASH_NOTICES {
+            gossip.addresses.borrow().peers.keys().for_each(|peer| gossip.send(peer, &notice));
         }
     }
 
@@ -108,10 +156,15 @@ impl Monitor {
 
     fn take_notice(&self, notice: Notice) {
         match notice {
-            Notice::Report { from, digest, trouble } => {
-                let reports = &mut *self.registrar.gossip.reports.borrow_mut();
-                reports.entry(from).and_modify(|report| *report = Some((digest, trouble, self.host.now())));
+            Notice::Report { from, digest, trouble, asks } => {
+                if let Some(report) = self.registrar.gossip.reports.borrow_mut().get_mut(&from) {
+                    *report = Some((digest, trouble, self.host.now()));
+                }
+                if asks {
+                    self.report_to(|name| name == from, false);
+                }
             }
+            Notice::Crash(crash) => self.cores.crashes.add(&self.cores.config.data, crash),
             Notice::Entry(wire_name, entry) => {
                 // Both names go into paths.
                 let is_sound =

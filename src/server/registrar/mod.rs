@@ -4,9 +4,12 @@
 //! after each start, and `gossip` takes it to the other members. So a crash at any step only delays the outcome.
 
 mod commands;
+mod deleted;
 mod gossip;
+mod lacking;
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
@@ -17,17 +20,19 @@ use super::catalogue::{Catalogue, Entry, FILE_NAME, File};
 use super::door::Signpost;
 use super::shelf::{BoxConfig, Slot};
 use super::status::Monitor;
-use super::storage;
 use super::worker::Request;
-use crate::disk::Format;
+use crate::disk::{Format, Kind};
 use crate::io::Signal;
 use crate::io::uring::Core;
 use crate::replica::Contacts;
 use gossip::Gossip;
+use lacking::Knowledge;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// While the catalogue is empty, and there are only keys and ports to keep up with.
 const LONG_LOOK_INTERVAL: Duration = Duration::from_secs(5);
+/// While this member cannot tell whether it knows of every box.
+const UNSURE_LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// While a new box is forming.
 const SHORT_LOOK_INTERVAL: Duration = Duration::from_millis(50);
 /// After a failure, unless the catalogue changes.
@@ -38,6 +43,9 @@ pub(super) struct Registrar {
     signposts: Vec<Signpost>,
     /// The digest of the last catalogue that was acted on, and how that ended.
     applied: RefCell<(u64, Result<(), String>)>,
+    /// Why the boxes with these indexes could not be opened.
+    failures: RefCell<BTreeMap<usize, String>>,
+    knowledge: Cell<Knowledge>,
     gossip: Gossip,
     is_due: Cell<bool>,
     due: Signal,
@@ -45,8 +53,17 @@ pub(super) struct Registrar {
 
 impl Registrar {
     pub fn new(catalogue: Catalogue, signposts: Vec<Signpost>) -> Registrar {
-        let (gossip, is_due, due) = Default::default();
-        Registrar { catalogue: catalogue.into(), signposts, applied: (0, Ok(())).into(), gossip, is_due, due }
+        let (failures, knowledge, gossip, is_due, due) = Default::default();
+        Registrar {
+            catalogue: catalogue.into(),
+            signposts,
+            applied: (0, Ok(())).into(),
+            failures,
+            knowledge,
+            gossip,
+            is_due,
+            due,
+        }
     }
 
     fn wake(&self) {
@@ -80,6 +97,7 @@ impl Monitor {
         loop {
             registrar.is_due.set(false);
             let contacts = self.contacts().await;
+            self.publish_existing();
             let digest = registrar.catalogue.borrow().digest();
             let is_stuck = matches!(&*registrar.applied.borrow(), (tried, Err(_)) if *tried == digest);
             if !is_stuck || self.host.now() >= failed_at + RETRY {
@@ -92,10 +110,17 @@ impl Monitor {
             }
             self.update_signposts();
             self.gossip(&core, &contacts).await;
+            self.compare_catalogues(&contacts);
+            self.publish_existing();
+            self.cores.crashes.follow_notes();
+            if let Err(reason) = self.begin_stranded_again(&contacts).await {
+                tracing::error!("{reason}");
+            }
             let is_forming = self.cores.config.boxes.open().any(|(_, slot)| !slot.is_serving());
             let pause = match registrar.catalogue.borrow().boxes.is_empty() {
-                true => LONG_LOOK_INTERVAL,
                 false if is_forming => SHORT_LOOK_INTERVAL,
+                _ if registrar.knowledge.get() != Knowledge::Complete => UNSURE_LOOK_INTERVAL,
+                true => LONG_LOOK_INTERVAL,
                 false => LOOK_INTERVAL,
             };
             self.host.timeout(pause, registrar.due.wait_until(|| registrar.is_due.get())).await;
@@ -197,11 +222,19 @@ impl Monitor {
         let earlier = config.boxes.all().find(|(_, slot)| slot.wire_name() == wire_name).map(|(index, _)| index);
         let index = earlier.or_else(|| config.boxes.add(new, &config.allow, false));
         let index = index.ok_or("this server has had too many boxes since it started. Restart it")?;
+        if format.kind == Kind::Copy && !config.boxes[index].config.path.exists() {
+            self.make_room(format.size)?;
+        }
         let opened = self.cores.ask(&self.promises, config.core_of(index), |done| Request::Open { index, done }).await;
         if let Err(cause) = opened.unwrap_or(Err("its core does not answer".into())) {
             self.divide_cache(0).await;
+            self.registrar
+                .failures
+                .borrow_mut()
+                .insert(index, format!("{}: {cause}", config.boxes[index].config.path.display()));
             return Err(config.box_error(index, cause).to_string());
         }
+        self.registrar.failures.borrow_mut().remove(&index);
         config.boxes[index].set_open(true);
         self.update(index, name).await
     }
@@ -232,26 +265,5 @@ impl Monitor {
         self.cores.config.boxes[index].set_open(false);
         self.update_signposts();
         self.cores.ask(&self.promises, self.cores.config.core_of(index), |done| Request::Shut { index, done }).await;
-    }
-
-    async fn erase_deleted(&self, catalogue: &Catalogue) -> Result<(), String> {
-        let config = &self.cores.config;
-        for (wire_name, entry) in catalogue.boxes.iter().filter(|(_, entry)| entry.deleted) {
-            let note = |file| self.record(|catalogue| drop(catalogue.files.insert(wire_name.clone(), file)));
-            let doomed = self.find(wire_name).filter(|(_, slot)| entry.concerns(slot.id.get().copied()));
-            if let Some((index, slot)) = doomed.filter(|_| config.boxes.open().count() > 1) {
-                note(File::Erasing(self.relative(slot)))?;
-                self.close(index).await;
-                self.divide_cache(0).await;
-            }
-            let file = self.registrar.catalogue.borrow().files.get(wire_name).cloned();
-            if let Some(File::Erasing(path)) = file {
-                let path = config.data.join(path);
-                storage::remove(&path).map_err(|error| format!("cannot remove {}: {error}", path.display()))?;
-                note(File::Erased)?;
-                tracing::info!("box {} is deleted", entry.name);
-            }
-        }
-        Ok(())
     }
 }

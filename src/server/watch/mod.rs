@@ -162,6 +162,13 @@ impl Monitor {
             let status = self.host.timeout(deadline - self.host.now(), answer).await.flatten();
             sights.extend(self.cores.config.boxes[index].is_serving().then(|| self.sight(index, status)));
         }
+        for index in self.formed_boxes() {
+            if sights.iter().all(|sight| sight.index != index)
+                && let Some(other) = sights.iter().find_map(|sight| sight.replica.clone())
+            {
+                sights.push(self.sight(index, Some(self.status_of_missing(index, other))));
+            }
+        }
         self.watch.boxes.borrow_mut().retain(|name, _| sights.iter().any(|sight| sight.name == *name));
         Ok(sights)
     }

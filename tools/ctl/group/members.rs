@@ -13,7 +13,10 @@ pub fn show(data: &Path, listing: &Listing) -> Outcome {
     let mut reports = Vec::new();
     for status in boxes(data, listing)? {
         let mut report = report(&status);
-        report["allow"] = change(data, &status, Change::Nothing)?;
+        // A box that is missing on this member lists no members.
+        if list(&status["members"]).next().is_some() {
+            report["allow"] = change(data, &status, Change::Nothing)?;
+        }
         reports.push(report);
     }
     if listing.json {
