@@ -73,5 +73,5 @@ fn a_call_that_must_be_refused_is_known_again_in_any_slot_and_session() {
     assert_eq!(digest(record(1, 1, 0, &[])), digest(record(2, 1, 1, &[])));
     assert_ne!(digest(record(1, 1, 0, &[])), digest(record(1, 2, 0, &[])));
     let reply = echo::nfs::server_fault(&record(1, 1, 0, &one)).to_vec();
-    assert_eq!(reply[24..28], (Status::ServerFault as u32).to_be_bytes());
+    assert_eq!(words_of(&reply)[6], 10_006);
 }
