@@ -21,7 +21,7 @@ pub fn generate(seed: u64, shape: Shape) -> Vec<Operation> {
     let mut generator = Generator { rng: Rng::with_seed(seed), shape, model: Model::default(), history: Vec::new() };
     for step in 1..=shape.operations {
         if step % shape.burst_interval == 0 {
-            generator.burst();
+            generator.burst(step / shape.burst_interval);
         }
         let (path, action) = generator.choose();
         let user = [0, 0, 0, 1000, 1000, 1001][generator.rng.usize(..6)];
@@ -92,15 +92,15 @@ impl Generator {
         }
     }
 
-    fn burst(&mut self) {
+    fn burst(&mut self, number: usize) {
         let path = self.existing(Some(Kind::File));
         let first = self.rng.u64(..40) * BLOCK;
         for index in 0..SCATTERED_WRITES * self.rng.u64(1..=1 + (self.shape.length_max >> 18) as u64) {
             let action = Action::Write { offset: first + 2 * index * BLOCK, data: self.noise(100) };
             self.emit(Operation { user: 0, path: path.clone(), action });
         }
-        let action = match self.rng.u32(..4) {
-            0 => Action::Remove,
+        let action = match number % 4 {
+            2 => Action::Remove,
             3 => Action::Deallocate { offset: first + self.rng.u64(..BLOCK), length: 1 << 30 },
             1 => Action::Truncate { size: first + self.rng.u64(..4 * BLOCK) },
             _ => Action::Write { offset: first, data: self.data() },
