@@ -150,3 +150,77 @@ impl View {
         self.doubtful.range(extent.first..extent.end()).next().is_some()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+    use crate::disk::FIRST_PAGE;
+    use crate::disk::testing::{Rig, Sizes};
+    use crate::io::sim::World;
+
+    const PAGES: usize = 600;
+
+    /// Each batch writes its number into a word of a few pages. Gives how many pages could be shown, in each view.
+    async fn cut_the_power_and_rot_the_log(rig: Rig, mut random: fastrand::Rng) -> Vec<usize> {
+        let store = rig.boot().await.unwrap();
+        let pages = store.transact(|txn| (0..PAGES).map(|_| txn.allocate(FIRST_PAGE)).collect()).await;
+        let (pages, first): (Rc<[PageNo]>, _) = (pages.unwrap(), store.applied() + 1);
+        let changes = Vec::from_iter((0..3000).map(|_| (random.usize(..PAGES), random.usize(..8) * 64)));
+        let (done, writer) = (Rc::new(Cell::new(0)), store.clone());
+        rig.disk.cut_power_at_write(rig.disk.writes() + random.u64(100..600));
+        let (work, numbers, count) = (changes.clone(), pages.clone(), done.clone());
+        store.host().detach(async move {
+            for (batch, changes) in (first..).zip(work.chunks(3)) {
+                let change = |txn: &mut crate::disk::Txn<'_>| {
+                    for (page, offset) in changes {
+                        txn.write(numbers[*page])?[*offset..][..8].copy_from_slice(&batch.to_le_bytes());
+                    }
+                    Ok(())
+                };
+                writer.transact(change).await.unwrap();
+                count.set(batch);
+            }
+        });
+        rig.powered_off().await;
+        rig.cut_power();
+
+        let volume = Volume::open(rig.fate.process("salvage").host(), rig.disk.open()).await.unwrap();
+        let (log, start) = (volume.log_blocks(), volume.superblock().checkpoint);
+        let behind = done.get().saturating_sub(start.position.sequence).max(1);
+        rig.disk.poke(log.start + (start.block + random.u64(..behind)) % (log.end - log.start), Page::zeroed());
+        let (remains, mut shown) = (Remains::open(volume).await.unwrap(), Vec::new());
+        for view in remains.earlier.iter().chain([&remains.latest]) {
+            let mut expected = vec![Page::zeroed(); PAGES];
+            for (batch, changes) in (first..=view.store.applied()).zip(changes.chunks(3)) {
+                for (page, offset) in changes {
+                    expected[*page].bytes_mut()[*offset..][..8].copy_from_slice(&batch.to_le_bytes());
+                }
+            }
+            let mut count = 0;
+            for (&page, expected) in pages.iter().zip(expected) {
+                if !view.doubts(Extent { first: page, count: 1 })
+                    && let Ok(contents) = view.store.transact(|txn| txn.read(page)).await
+                {
+                    assert!(*contents == *expected, "page {page} is not as of batch {}", view.store.applied());
+                    count += 1;
+                }
+            }
+            shown.push(count);
+        }
+        shown
+    }
+
+    #[test]
+    fn a_page_that_is_shown_without_doubt_is_as_of_its_view_whatever_the_cleaner_had_done() {
+        let run = |seed| {
+            let world = World::new(seed);
+            let rig = Rig::new(&world.fate(), Sizes { size: 8 << 20, log_size: 1 << 20, cache_size: 1 << 20 });
+            world.run(cut_the_power_and_rot_the_log(rig, fastrand::Rng::with_seed(seed)))
+        };
+        let gaps = Vec::from_iter((0..60).map(run).filter(|views| views.len() == 2));
+        assert!(gaps.len() > 20 && gaps.iter().all(|shown| shown[0] > PAGES / 2), "{gaps:?}");
+        assert!(gaps.iter().any(|shown| shown[0] < PAGES), "the cleaner was to get ahead of a gap: {gaps:?}");
+    }
+}

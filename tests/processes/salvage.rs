@@ -49,13 +49,14 @@ fn a_rotten_block_in_the_log_costs_only_the_files_near_it_and_no_wrong_byte_come
     // Changed before the damage, in it and after it. Without the second change it would be a file that never was.
     let (mut ledger, ledger_file) = (pattern(1000, 3 * PAGE), connection.write_file(root, "ledger", &[]));
     connection.call(&Write::stable(ledger_file, 0, ledger.clone())).unwrap();
-    let (first_ledger, entries) = (ledger.clone(), [1001, 1002].map(|seed| pattern(seed, 64)));
+    let (mut ledgers, entries) = (vec![ledger.clone()], [1001, 1002].map(|seed| pattern(seed, 64)));
     for number in 0..160 {
         let contents = pattern(number, [100, 5000, 9000, 70_000][number as usize % 4]);
         connection.write_file(root, &format!("file-{number}"), &contents);
         expected.insert(format!("/file-{number}"), contents);
         if let Some(page) = [80, 120].iter().position(|at| *at == number) {
             ledger[page * PAGE..][..64].copy_from_slice(&entries[page]);
+            ledgers.push(ledger.clone());
             connection.call(&Write::stable(ledger_file, (page * PAGE) as u64, entries[page].clone())).unwrap();
         }
     }
@@ -70,16 +71,12 @@ fn a_rotten_block_in_the_log_costs_only_the_files_near_it_and_no_wrong_byte_come
         image[block * PAGE..][..PAGE].fill(0xa5);
         let (report, directory) = salvage(&server, &format!("case {case}"), &image);
         assert_eq!((&report["complete"], &report["batches_lost"]), (&json!(false), &json!(1)));
-        let (mut found, is_older) =
-            (files_under(&directory), |path| report["older"].as_array().unwrap().contains(path));
-        let ledger_path = json!("/ledger");
-        assert!(
-            found.remove("/ledger").is_some_and(|found| case > 0 || found == first_ledger)
-                && (case > 0 || is_older(&ledger_path))
-        );
-        found.retain(|path, contents| {
-            !(path == "/file-80" && contents.is_empty() && report["older"].to_string().contains(path))
-        });
+        let (mut found, older) = (files_under(&directory), report["older"].as_array().unwrap());
+        let version = ledgers.iter().position(|version| *version == found["/ledger"]).expect("a version that once was");
+        assert!(case > 0 || version == 0, "it has a change that came after a lost one");
+        assert_eq!(older.contains(&json!("/ledger")), version < 2);
+        // One that had just been created is empty, and is listed.
+        found.retain(|path, contents| path != "/ledger" && !(contents.is_empty() && older.contains(&json!(path))));
         for (path, contents) in &found {
             let is_nameless = path.starts_with("/lost+found/") && expected.values().any(|known| known == contents);
             assert!(is_nameless || expected.get(path) == Some(contents), "case {case}: {path} is wrong");

@@ -42,7 +42,7 @@ enum Command {
         #[arg(value_parser = flags::name)]
         new_name: String,
     },
-    /// Delete a box on every member. Each keeps its file for a day, unless a new box needs the space
+    /// Delete a box on every member. Each keeps its file for a day, unless another box needs the space
     Delete { name: String },
 }
 

@@ -22,6 +22,9 @@ pub(super) async fn run(
         Ok(index) => index,
         Err(reason) => return Ok(Err(reason)),
     };
+    if let Resize::Size(size) = resize {
+        monitor.prepare_growth(index, size).await;
+    }
     let progress = Arc::new(Mutex::new((0, 0)));
     let shared = progress.clone();
     let note = move |done, total| *shared.lock().expect("nothing panics under this lock") = (done, total);

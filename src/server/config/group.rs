@@ -121,6 +121,9 @@ pub(super) fn shared_flags(flags: &Flags) -> BTreeMap<String, String> {
     let allow = Vec::from_iter(flags.allow.iter().map(ToString::to_string)).join(";");
     let shared = [
         ("allow", allow),
+        ("client-retention", time(flags.nfs.client_retention)),
+        ("client-timeout", time(flags.nfs.client_timeout)),
+        ("delegations", format!("{:?}", flags.nfs.delegations).to_lowercase()),
         ("commit", format!("{:?}", flags.commit).to_lowercase()),
         ("disk-timeout", time(flags.disk_timeout)),
         ("failback", time(flags.failback)),

@@ -1,10 +1,11 @@
-//! The files of deleted boxes. Each is set aside for a day, in case the deletion was a mistake, unless a new box needs its
-//! space before that.
+//! The files of deleted boxes. Each is set aside for a day, in case the deletion was a mistake, unless a new or growing
+//! box needs its space before that.
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use crate::disk::Kind;
 use crate::server::catalogue::{Catalogue, File, SetAside};
 use crate::server::status::Monitor;
 use crate::server::storage;
@@ -64,19 +65,42 @@ impl Monitor {
         self.record(|catalogue| drop(catalogue.set_aside.remove(wire_name)))
     }
 
-    /// Removes the files that must go for a new one of `size` bytes to fit in the data directory.
-    pub(super) fn make_room(&self, size: u64) -> Result<(), String> {
+    /// Has every member make room for a box to grow to `size` bytes. Whether that was enough, the growing will tell.
+    pub(in crate::server) async fn prepare_growth(&self, index: usize, size: u64) {
+        if self.registrar.catalogue.borrow().boxes.values().any(|entry| entry.deleted) {
+            let wire_name = self.cores.config.boxes[index].wire_name();
+            self.make_room(wire_name, size);
+            self.tell_of_growth(wire_name, size).await;
+        }
+    }
+
+    /// Removes the files that must go for this box's to have `size` bytes.
+    pub(super) fn make_room(&self, wire_name: &str, size: u64) {
+        let slot = self.cores.config.boxes.all().map(|(_, slot)| slot).find(|slot| slot.wire_name() == wire_name);
+        if let Some(slot) = slot.filter(|slot| slot.config.format.kind == Kind::Copy)
+            && let Err(reason) = self.make_room_for(&slot.config.path, size)
+        {
+            tracing::error!("{reason}");
+        }
+    }
+
+    fn make_room_for(&self, path: &Path, size: u64) -> Result<(), String> {
         let data = &self.cores.config.data;
-        let (Ok(space), Ok(directory)) = (rustix::fs::statvfs(data), data.metadata()) else { return Ok(()) };
+        let place = if path.exists() { path } else { data };
+        let (Ok(space), Ok(facts)) = (rustix::fs::statvfs(place), place.metadata()) else { return Ok(()) };
+        let Some(size) = size.checked_sub(if facts.is_file() { facts.len() } else { 0 }).filter(|more| *more > 0)
+        else {
+            return Ok(());
+        };
         let bytes_in = |path: PathBuf| {
-            path.symlink_metadata().ok().filter(|file| file.dev() == directory.dev()).map(|file| file.blocks() * 512)
+            path.symlink_metadata().ok().filter(|file| file.dev() == facts.dev()).map(|file| file.blocks() * 512)
         };
         let kept = self.registrar.catalogue.borrow().set_aside.clone();
         let mut kept = Vec::from_iter(kept.iter().filter_map(|kept| Some((kept, bytes_in(data.join(&kept.1.path))?))));
         kept.sort_by_key(|((_, aside), _)| aside.until);
         let sizes = Vec::from_iter(kept.iter().map(|(_, bytes)| *bytes));
         kept.truncate(count_in_the_way(size, space.f_bavail.saturating_mul(space.f_frsize), &sizes));
-        kept.iter().try_for_each(|((wire_name, aside), _)| self.discard(wire_name, aside, "a new box needs its space"))
+        kept.iter().try_for_each(|((wire_name, aside), _)| self.discard(wire_name, aside, "a box needs its space"))
     }
 }
 

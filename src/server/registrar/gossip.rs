@@ -3,7 +3,7 @@
 //! It cannot go by a box's links, since a member may lack the very boxes that it is to be told of. So each entry is a
 //! datagram that stands alone, as a charter is. A member reports which catalogue it has acted on, and is sent all entries
 //! until that is the sender's. A group that has never used `echo-ctl box` sends only the reports that a member asks for when
-//! it comes into service. News of a call that has crashed a member goes the same way.
+//! it comes into service. News of a box that is to grow, and of a call that has crashed a member, goes the same way.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
@@ -13,8 +13,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Registrar;
 use super::lacking::Knowledge;
+use super::{Registrar, SHORT_LOOK_INTERVAL};
 use crate::io::uring::Core;
 use crate::io::{Instant, Task};
 use crate::replica::transport::{Heard, PROTOCOLS, Transport};
@@ -27,6 +27,8 @@ use crate::server::status::Monitor;
 /// Stands in for a box's name. No box can have it.
 const LANE: &str = "~boxes";
 const REPORT_LIFE: Duration = Duration::from_secs(3);
+/// How long a box that is to grow waits for its peers to make room.
+const ROOM_TIME_MAX: Duration = Duration::from_secs(3);
 const CRASH_NOTICES: usize = 3;
 /// What fits a datagram, however it is escaped.
 const TROUBLE_CHARS_MAX: usize = 200;
@@ -44,6 +46,12 @@ enum Notice {
         asks: bool,
     },
     Crash(Crash),
+    /// A box is about to have this size. The answer is a report.
+    Growth {
+        from: String,
+        wire_name: String,
+        size: u64,
+    },
 }
 
 type Report = (u64, Option<String>, Instant);
@@ -126,6 +134,17 @@ impl Monitor {
         }
     }
 
+    pub(super) async fn tell_of_growth(&self, wire_name: &str, size: u64) {
+        let (gossip, sent) = (&self.registrar.gossip, self.host.now());
+        let notice =
+            Notice::Growth { from: gossip.addresses.borrow().own_name.clone(), wire_name: wire_name.into(), size };
+        gossip.addresses.borrow().peers.keys().for_each(|peer| gossip.send(peer, &notice));
+        let is_awaited = |(_, _, at): &Report| *at < sent && sent - *at < REPORT_LIFE;
+        while gossip.reports.borrow().values().flatten().any(is_awaited) && self.host.now() < sent + ROOM_TIME_MAX {
+            self.host.sleep(SHORT_LOOK_INTERVAL).await;
+        }
+    }
+
     /// There will be no time to send it again, so it goes more than once.
     pub(in crate::server) fn tell_of_crash(&self, crash: &Crash) {
         let (gossip, notice) = (&self.registrar.gossip, Notice::Crash(crash.clone()));
@@ -163,6 +182,10 @@ impl Monitor {
                 if asks {
                     self.report_to(|name| name == from, false);
                 }
+            }
+            Notice::Growth { from, wire_name, size } => {
+                self.make_room(&wire_name, size);
+                self.report_to(|name| name == from, false);
             }
             Notice::Crash(crash) => self.cores.crashes.add(&self.cores.config.data, crash),
             Notice::Entry(wire_name, entry) => {

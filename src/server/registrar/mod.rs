@@ -21,7 +21,7 @@ use super::door::Signpost;
 use super::shelf::{BoxConfig, Slot};
 use super::status::Monitor;
 use super::worker::Request;
-use crate::disk::{Format, Kind};
+use crate::disk::Format;
 use crate::io::Signal;
 use crate::io::uring::Core;
 use crate::replica::Contacts;
@@ -222,9 +222,7 @@ impl Monitor {
         let earlier = config.boxes.all().find(|(_, slot)| slot.wire_name() == wire_name).map(|(index, _)| index);
         let index = earlier.or_else(|| config.boxes.add(new, &config.allow, false));
         let index = index.ok_or("this server has had too many boxes since it started. Restart it")?;
-        if format.kind == Kind::Copy && !config.boxes[index].config.path.exists() {
-            self.make_room(format.size)?;
-        }
+        self.make_room(wire_name, format.size);
         let opened = self.cores.ask(&self.promises, config.core_of(index), |done| Request::Open { index, done }).await;
         if let Err(cause) = opened.unwrap_or(Err("its core does not answer".into())) {
             self.divide_cache(0).await;
