@@ -165,8 +165,11 @@ mod tests {
     /// Each batch writes its number into a word of a few pages. Gives how many pages could be shown, in each view.
     async fn cut_the_power_and_rot_the_log(rig: Rig, mut random: fastrand::Rng) -> Vec<usize> {
         let store = rig.boot().await.unwrap();
-        let pages = store.transact(|txn| (0..PAGES).map(|_| txn.allocate(FIRST_PAGE)).collect()).await;
-        let (pages, first): (Rc<[PageNo]>, _) = (pages.unwrap(), store.applied() + 1);
+        let mut pages = Vec::new();
+        for _ in 0..PAGES {
+            pages.push(store.transact(|txn| txn.allocate(FIRST_PAGE)).await.unwrap());
+        }
+        let first = store.applied() + 1;
         let changes = Vec::from_iter((0..3000).map(|_| (random.usize(..PAGES), random.usize(..8) * 64)));
         let (done, writer) = (Rc::new(Cell::new(0)), store.clone());
         rig.disk.cut_power_at_write(rig.disk.writes() + random.u64(100..600));
