@@ -24,6 +24,14 @@ struct Services {
     file: storage::Whereabouts,
     manager: nlm::Manager,
     keeper: Option<Keeper>,
+    cores: Arc<Cores>,
+    index: usize,
+}
+
+impl Services {
+    fn wire_name(&self) -> &str {
+        self.cores.config.boxes[self.index].wire_name()
+    }
 }
 
 impl Service for Services {
@@ -31,7 +39,9 @@ impl Service for Services {
         match inquiry::within(call) {
             Some(inquiry) => Box::pin(inquiry::answer(&self.manager, store, inquiry)),
             None if call.record == probe::RECORD => Box::pin(probe::answer(store)),
-            None => self.manager.call(store, call),
+            None => Box::pin(
+                self.cores.crashes.guard((self.index, self.wire_name()), call, || self.manager.call(store, call)),
+            ),
         }
     }
 
@@ -59,8 +69,8 @@ impl Service for Services {
     }
 
     fn problems(&self) -> Vec<String> {
-        let own = self.manager.problems().into_iter().chain(self.file.problem());
-        own.chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
+        let own = self.manager.problems().into_iter().chain(self.cores.crashes.problems(self.wire_name()));
+        own.chain(self.file.problem()).chain(self.keeper.iter().flat_map(Keeper::problems)).collect()
     }
 
     fn cut_off(&self) -> Option<String> {
@@ -80,11 +90,13 @@ pub(super) async fn start(
         tracing::warn!("{} is on tmpfs, so all that it holds is lost when this host restarts", config.path.display());
     }
     let site = Premises { core: core.clone(), cores: cores.clone(), index };
-    let server = Rc::new(nfs::Server::new(allow.clone()));
+    let server = Rc::new(nfs::Server::with_options(allow.clone(), cores.config.nfs));
     let service = Rc::new(Services {
         file: storage::Whereabouts::of(&disk),
         manager: nlm::Manager::new(server, Rc::new(core.clone()), addresses(&cores.config, index)),
         keeper: config.float.clone().map(|float| Keeper::new(core, float)),
+        cores: cores.clone(),
+        index,
     });
     Ok(Replica::start(core.host(), Rc::new(disk), site, config.replica.clone(), service).await?)
 }

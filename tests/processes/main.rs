@@ -3,6 +3,7 @@
 mod bench;
 mod boxes;
 mod clients;
+mod crashes;
 mod ctl;
 #[path = "../support/fixture.rs"]
 mod fixture;
@@ -15,6 +16,7 @@ mod memory;
 mod monitoring;
 mod operating;
 mod plan;
+mod salvage;
 mod scrub;
 mod start_up;
 mod storage;

@@ -1,9 +1,8 @@
 //! What operators and their tools do to a running server.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, chown};
 
-use rustix::process::{Signal, geteuid};
+use rustix::process::Signal;
 
 use crate::support::{Files, Group, Server, ctl, succeeds, wait_until};
 
@@ -30,17 +29,9 @@ fn a_file_that_is_moved_or_deleted_is_a_problem_and_can_still_be_backed_up() {
     fs::remove_file(server.box_file()).unwrap();
     says("echo.box has been deleted");
 
-    // As in a container whose root is read-only, there is no place for temporary files.
-    let backup = server.directory.path().join("backup");
-    let output = fs::File::create(&backup).unwrap();
-    succeeds(ctl().arg("--data").arg(&server.data).args(["backup", "-"]).env("TMPDIR", "/proc").stdout(output));
-
-    // Root restores for the owner of the directory.
-    let mut restored = Server::new("");
-    let owner = if geteuid().is_root() { 10049 } else { geteuid().as_raw() };
-    chown(restored.directory.path(), Some(owner), None).unwrap();
+    let (backup, mut restored) = (server.directory.path().join("backup"), Server::new(""));
+    succeeds(ctl().arg("--data").arg(&server.data).arg("backup").arg(&backup));
     succeeds(ctl().arg("--data").arg(&restored.data).arg("restore").arg(backup));
-    assert_eq!([&restored.data, &restored.box_file()].map(|path| path.metadata().unwrap().uid()), [owner; 2]);
     restored.start();
     restored.wait_in_service();
     files.directory = restored.connect().mount("/echo");

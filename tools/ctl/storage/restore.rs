@@ -21,7 +21,7 @@ use futures_lite::future::or;
 use indicatif::{HumanBytes, ProgressBar};
 
 use super::archive::{End, Frame, Reader};
-use super::{Target, give_to_owner_of_directory, progress_bar, stage};
+use super::{Target, hand_to_directory_owner, progress_bar, stage};
 use crate::{Outcome, print, print_json};
 
 const CACHE_SIZE: u64 = 128 << 20;
@@ -45,7 +45,6 @@ pub fn run(data: &Path, from: &Path, Target { only, json }: Target) -> Outcome {
 
     let (path, existed, bar) = (data.join(format!("{name}.box")), data.exists(), progress_bar("restoring"));
     bar.set_length(length);
-    let mut made = Vec::from_iter(data.ancestors().take_while(|path| *path != Path::new("") && !path.exists()));
     let _lock = claim(data, &path, only.is_some())?;
     let built = uring::run(async |core| build(&core, &path, &name, reader, &bar).await);
     let end = built.map_err(Into::into).flatten().map_err(|error| {
@@ -53,11 +52,6 @@ pub fn run(data: &Path, from: &Path, Target { only, json }: Target) -> Outcome {
         failed(&error)
     })?;
     bar.finish_and_clear();
-    made.insert(0, &path);
-    for made in made.iter().rev() {
-        give_to_owner_of_directory(made)
-            .map_err(|error| format!("cannot give {} to the server's user: {error}. Use chown", made.display()))?;
-    }
 
     let (size, time, file) = (path.metadata()?.len(), end.time(), path.to_string_lossy());
     if json {
@@ -78,7 +72,9 @@ pub fn run(data: &Path, from: &Path, Target { only, json }: Target) -> Outcome {
 fn claim(data: &Path, path: &Path, beside_others: bool) -> Outcome<File> {
     let shown = data.display();
     let failed = |error| format!("the data directory {shown}: {error}. Check its permissions, or give another --data");
+    let missing = Vec::from_iter(data.ancestors().take_while(|path| *path != Path::new("") && !path.exists()));
     let directory = admin::make_directory(data).and_then(|()| File::open(data)).map_err(failed)?;
+    missing.into_iter().rev().try_for_each(hand_to_directory_owner)?;
     directory.try_lock().map_err(|error| match error {
         TryLockError::Error(error) => failed(error),
         TryLockError::WouldBlock => format!("{shown} is in use by an echo-server, or a restore. Give an empty --data"),
@@ -137,6 +133,7 @@ async fn build(core: &Core, path: &Path, name: &str, mut reader: Reader<impl Rea
         return Err(format!("the backup is not one state of a box: {problem}").into());
     }
     renew(host, device, name).await?;
+    hand_to_directory_owner(&temporary_name(path))?;
     draft.finish()?;
     Ok(end)
 }
