@@ -10,8 +10,8 @@ const SAMPLES: usize = 9;
 const SPACING: Duration = Duration::from_millis(100);
 /// Time that any disk may need for its bytes is not counted.
 const BYTES_PER_SECOND: f64 = 50e6;
-/// Behind more reads than this, a write says nothing of the disk. Only a primary has them.
-const READS_MAX: usize = 4;
+/// A disk is taken to work on this many requests at once. Time behind further reads, which only a primary has, is not counted.
+const REQUESTS_AT_ONCE: usize = 4;
 
 #[derive(Default)]
 pub struct Latency {
@@ -22,12 +22,13 @@ pub struct Latency {
 
 impl Latency {
     pub fn note(&mut self, now: Instant, took: Duration, blocks: usize, reads_in_flight: usize) {
-        if now >= self.sampled + SPACING && reads_in_flight <= READS_MAX {
+        if now >= self.sampled + SPACING {
             if self.samples.len() == SAMPLES {
                 self.samples.pop_front();
             }
             let transfer = Duration::from_secs_f64((blocks * PAGE_SIZE) as f64 / BYTES_PER_SECOND);
-            self.samples.push_back(took.saturating_sub(transfer));
+            let turns = (reads_in_flight + 1).div_ceil(REQUESTS_AT_ONCE);
+            self.samples.push_back(took.saturating_sub(transfer) / turns as u32);
             self.sampled = now;
         }
     }
@@ -41,5 +42,23 @@ impl Latency {
         let mut samples = [Duration::ZERO; SAMPLES];
         samples.iter_mut().zip(&self.samples).for_each(|(place, sample)| *place = *sample);
         *samples.select_nth_unstable(SAMPLES / 2).1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn median(millis: u64, reads_in_flight: usize) -> u128 {
+        let mut latency = Latency::default();
+        (1..10)
+            .for_each(|at| latency.note(Instant(0) + SPACING * at, Duration::from_millis(millis), 0, reads_in_flight));
+        latency.median().as_millis()
+    }
+
+    #[test]
+    fn reads_neither_hide_a_slow_disk_nor_make_a_fast_one_slow() {
+        // A disk of ten requests a second, and one of two hundred, each behind 63 reads.
+        assert_eq!([median(100, 0), median(100, 7), median(6400, 63), median(320, 63)], [100, 50, 400, 20]);
     }
 }

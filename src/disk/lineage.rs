@@ -4,11 +4,11 @@
 //! pages hold the checksums of exactly those parts, and the copy's own map pages must hold the same. Then the result has
 //! the primary's root, and everything under it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::map::{self, Entry, LEAF_LEVEL, Node};
-use super::{Copied, Error, Failure, PageNo, Store, Volume, checksum};
+use super::{Copied, Error, Extent, Failure, PageNo, Store, Volume, checksum};
 use crate::io::Page;
 
 fn children(parent: Node, contents: &Page) -> impl Iterator<Item = (Node, Entry)> {
@@ -78,9 +78,12 @@ impl Comparison {
 
     /// Takes what a [`MapWalk`] gives.
     pub async fn compare(&mut self, images: Vec<(PageNo, Page)>) {
+        let (mut homes, end) = (BTreeMap::new(), self.volume.superblock().pages);
+        let within = BTreeSet::from_iter(images.iter().map(|(page, _)| *page).filter(|page| page.0 < end));
+        self.volume.read_homes(&Extent::runs(within), |page, home| drop(homes.insert(page, home))).await;
         for (page, theirs) in images {
             let Some(node) = Node::at(page, map::PAGES_MAX).filter(|node| node.level >= LEAF_LEVEL) else { continue };
-            let (ours, is_verified) = self.own(page).await;
+            let (ours, is_verified) = self.own(page, homes.remove(&page).flatten());
             for (child, entry) in children(node, &theirs).filter(|(_, entry)| entry.stamp != 0) {
                 if entry.stamp > self.copied.since(child) {
                     self.expected
@@ -92,12 +95,12 @@ impl Comparison {
         }
     }
 
-    async fn own(&mut self, page: PageNo) -> (Page, bool) {
+    fn own(&mut self, page: PageNo, home: Option<Page>) -> (Page, bool) {
         let expected = self.expected.remove(&page);
         if expected.is_some_and(|entry| entry.stamp == 0) || page.0 >= self.volume.superblock().pages {
             return (Page::zeroed(), expected.is_some());
         }
-        let home = self.volume.read(self.volume.home(page), 1).await.pop().flatten().unwrap_or_else(Page::zeroed);
+        let home = home.unwrap_or_else(Page::zeroed);
         let is_verified = expected.is_some_and(|entry| entry.checksum == checksum(&home[..]));
         (home, is_verified)
     }

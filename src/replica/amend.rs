@@ -44,8 +44,8 @@ pub struct Survey {
     pub epoch: Epoch,
     /// In touch, with a working disk. The primary is among them.
     pub present: Set,
-    /// Where each member's datagrams come from.
-    pub sources: [Option<SocketAddr>; MEMBERS_MAX],
+    /// Where each of those is now.
+    pub found: [Option<SocketAddr>; MEMBERS_MAX],
     /// Those with a slow disk, or out of the clients' reach.
     pub handicapped: Set,
     pub min_copies: usize,
@@ -142,6 +142,12 @@ impl<'a> Draft<'a> {
                 self.charter.places[seat].set_standing(Standing::Retiring);
             }
         }
+        // A newcomer knows only the recorded addresses.
+        for seat in before.filter(|_| !add.is_empty()).seats() {
+            let (place, found) = (&mut self.charter.places[seat], self.survey.found[seat]);
+            let is_named = add.iter().any(|member| member.name == place.name());
+            place.address = found.filter(|_| !is_named).map_or(place.address, Into::into);
+        }
         add.iter().try_for_each(|member| self.add(member))?;
         let (wanted, everyone) = (self.wanted(), self.charter.everyone());
         for seat in everyone.filter(|seat| self.charter.places[seat].address.get().is_some()).seats() {
@@ -181,8 +187,7 @@ impl<'a> Draft<'a> {
             let moves = known.address != member.address.into();
             charter.places[seat].former = if moves { known.address.digest() } else { known.former };
             // One that has moved by itself is only being recorded where it is.
-            let moves_voter =
-                moves && self.survey.present.has(seat) && self.survey.sources[seat] != Some(member.address);
+            let moves_voter = moves && self.survey.present.has(seat) && self.survey.found[seat] != Some(member.address);
             let danger = format!("{name} is running at {}, and would be cut off", known.address.address());
             return if moves_voter { self.guard(danger, "Stop it first, or give another name") } else { Ok(()) };
         }

@@ -201,11 +201,16 @@ impl Replica {
         sent
     }
 
+    /// Where a witness's new journal is to start.
+    fn journal_base(&self, log: &Log) -> Position {
+        let base = self.election.borrow().journal_base().and_then(|base| log.position(base));
+        base.or(log.position(log.settled())).expect("unsettled batches are in memory")
+    }
+
     /// Tells the follower where the logs part. Nothing may have waited since that was found.
     fn start_feed(&self, session: &Session, log: &Log, matched: Option<u64>) -> Option<u64> {
         let prospective = self.election.borrow().vote().prospective;
-        let base = self.election.borrow().journal_base().and_then(|base| log.position(base));
-        let settled = base.or(log.position(log.settled())).expect("unsettled batches are in memory");
+        let settled = self.journal_base(log);
         let start = |matched| Feed::Start { matched, committed: log.committed(), prospective };
         self.post_feed(session, &matched.map_or(Feed::NoMatch { oldest: log.oldest(), settled }, start));
         matched
@@ -220,6 +225,11 @@ impl Replica {
         old_hold: Option<Hold>,
     ) -> Result<(), Broken> {
         let shared = positions.iter().rev().find(|position| log.position(position.sequence) == Some(**position));
+        // A copy whose committed batches the log is said to reach, and does not match, stays as it is.
+        if shared.is_none() && session.reign != 0 && positions.first().is_some_and(|it| self.is_beyond_parting(it)) {
+            self.post_feed(session, &Feed::NoMatch { oldest: 0, settled: self.journal_base(log) });
+            return Ok(());
+        }
         let matched = self.start_feed(session, log, shared.map(|position| position.sequence));
         if session.reign != 0 && (matched.is_some() || closing) {
             session.hold.replace(log.hold(matched.unwrap_or(log.oldest())));

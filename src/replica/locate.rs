@@ -14,7 +14,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 use super::charter::Charter;
 use super::election::Seat;
 use super::transport::Peer;
-use super::{NOWHERE, Replica};
+use super::{NOWHERE, Policy, Replica};
 use crate::disk::checksum;
 
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(1);
@@ -101,6 +101,16 @@ impl Replica {
             }
         }
         peer
+    }
+
+    /// Where a member is now, if that is an address by which others know it, and not one that a router has given it.
+    pub(super) fn found_at(&self, seat: Seat) -> Option<SocketAddr> {
+        let Policy { join, hosts, .. } = &self.config.policy;
+        if seat == self.roster.me() {
+            return self.own_address(&self.roster.charter()).filter(|_| !join || !hosts.is_empty());
+        }
+        let Peer { addresses, answered, .. } = self.whereabouts(seat);
+        self.transport.get()?.source(seat).filter(|source| addresses.contains(source) || answered.contains(source))
     }
 
     /// Why the name of a peer's host gives no address, if it does not.

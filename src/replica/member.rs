@@ -368,6 +368,7 @@ impl Replica {
             if store.applied() < head {
                 return;
             }
+            self.remember_parting(&terms.epoch, head);
             store.serve(terms.epoch.number, terms.epoch.group);
             let served = store.clone();
             let background = self.spawn(async move |this| this.service.background(&served).await);

@@ -5,12 +5,17 @@
 //! new incarnation. That has no vote until a primary admits it, and its log counts for nothing until it has been level
 //! with that primary's.
 //!
+//! If a majority goes back together, it can go on without a copy that knows better. A primary therefore remembers where its
+//! history stood when a copy went missing, and tells one that returns with more than that.
+//!
 //! Under available-copy there are no votes to protect, and the election alone keeps such a member from leading.
 
 use std::cell::Cell;
 
-use super::election::{Beacon, CommitPoint, Election, Local, Promise, Seat, Stage};
+use super::election::{Beacon, CommitPoint, Election, Epoch, Local, Promise, Seat, Stage};
 use super::{Quorum, Replica};
+use crate::disk::Position;
+use crate::io::Instant;
 
 #[derive(Default)]
 pub(super) struct Rollback {
@@ -60,6 +65,25 @@ impl Replica {
         }
     }
 
+    /// `head` is the end of the log as this member begins to serve in `epoch`.
+    pub(super) fn remember_parting(&self, epoch: &Epoch, head: u64) {
+        let parting = &mut self.roster.annex.borrow_mut().parting;
+        if parting.epoch == 0 && self.lacks_a_copy(epoch) {
+            *parting = CommitPoint { epoch: epoch.number, sequence: head };
+            self.pace.proven.set(Instant(0));
+        }
+    }
+
+    fn lacks_a_copy(&self, epoch: &Epoch) -> bool {
+        !self.roster.charter().copies().and(epoch.seated()).minus(epoch.write_set).is_empty()
+    }
+
+    /// Whether a copy that has this batch committed is of another history, though no log reaches back to it.
+    pub(super) fn is_beyond_parting(&self, committed: &Position) -> bool {
+        let parting = self.roster.annex.borrow().parting;
+        committed.epoch < parting.epoch && committed.sequence > parting.sequence
+    }
+
     /// The log is written far more often than the annex.
     pub(super) fn remember_own_log(&self) {
         if let Some(last) = self.storage().log().and_then(|log| log.batch(log.head().sequence)) {
@@ -70,6 +94,9 @@ impl Replica {
     /// Comes before the election moves. While the member is renouncing, it takes no part.
     pub(super) fn check_for_rollback(&self, local: &mut Local) {
         let election = &mut *self.election.borrow_mut();
+        if election.serving().is_some_and(|epoch| !self.lacks_a_copy(&epoch)) {
+            self.roster.annex.borrow_mut().parting = CommitPoint::default();
+        }
         let shown = |peer| Some((peer, forgotten(election, local, election.peer(peer)?)?));
         if election.rules().quorum == Quorum::Majority
             && !self.rollback.is_renouncing.get()

@@ -33,7 +33,7 @@ pub struct Stored {
 
 /// Needs no level: a release that does not know it leaves it as it is, and it is then only less complete.
 ///
-/// `0` commit_point, `16` promises, `144` box_name, `152` hosts.
+/// `0` commit_point, `16` promises, `144` box_name, `152` hosts, `920` parting.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Annex {
@@ -43,6 +43,8 @@ pub struct Annex {
     /// A digest of what members know the box by.
     box_name: u64,
     pub hosts: [HostName; MEMBERS_MAX],
+    /// While a copy is missing: an epoch that this member led without it, and the last batch of any earlier one.
+    pub parting: CommitPoint,
 }
 
 const _: () =

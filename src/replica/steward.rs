@@ -109,9 +109,7 @@ impl Replica {
             me,
             epoch,
             present,
-            sources: std::array::from_fn(|seat| {
-                if seat == me { self.own_address(&self.roster.charter()) } else { self.transport.get()?.source(seat) }
-            }),
+            found: std::array::from_fn(|seat| self.found_at(seat).filter(|_| present.has(seat))),
             handicapped: election.peers_where(|peer| peer.handicap() != 0).or(own.collect()),
             min_copies: election.rules().min_copies,
             key: self.config.key,

@@ -99,8 +99,25 @@ fn doctor_shows_each_path_and_clock_and_names_the_flags_that_differ() {
     b.stop();
     b.flags.push("--allow=10.1.0.0/16(rw)".into());
     b.start();
-    wait_for_problem(b, "--allow differs between b and a");
-    fails(&mut on(w, "doctor"), "--allow differs: a has none, b has 10.1.0.0/16");
+    wait_for_problem(w, "--allow differs between a and b");
+    wait_until("doctor to show both", || {
+        let output = on(w, "doctor").output().unwrap();
+        let said = String::from_utf8(output.stdout).unwrap();
+        output.status.code() == Some(1) && said.contains("--allow differs: a has none, b has 10.1.0.0/16")
+    });
+}
+
+#[test]
+fn rules_in_another_order_and_a_witness_with_fewer_flags_are_no_problem() {
+    let mut group = Group::new(2, 1, "");
+    for (copy, rules) in group.members.iter_mut().zip(["127.0.0.0/8;10.0.0.0/8", "10.0.0.0/8;127.0.0.0/8"]) {
+        copy.flags.extend([format!("--allow={rules}"), "--min-copies=1".into()]);
+    }
+    group.members.iter_mut().for_each(Server::start);
+    wait_until("a report of all three", || {
+        let output = on(&group.members[0], "doctor").output().unwrap();
+        output.status.success() && !String::from_utf8(output.stdout).unwrap().contains("not examined")
+    });
 }
 
 #[test]

@@ -97,7 +97,7 @@ fn copies_that_boot_without_their_disks_are_named_and_are_not_current() {
 
 #[test]
 fn a_copy_with_changes_that_a_rolled_back_majority_lacks_is_kept_as_it_is() {
-    for mebibytes in [0, 12] {
+    for (mebibytes, restarts) in [(0, 0), (12, 0), (12, 3)] {
         play(Shape::default(), async move |cluster, mut diary, [a, b, w, ..]| {
             let images = [&a, &w].map(|node| node.disk().duplicate());
             for _ in 0..20 {
@@ -112,11 +112,20 @@ fn a_copy_with_changes_that_a_rolled_back_majority_lacks_is_kept_as_it_is() {
             }
             // The second history becomes the longer, and with the large writes no log reaches back to where they part.
             let mut other = diary.through(0);
+            for _ in 0..restarts {
+                other.write().await;
+                cluster.fate.sleep(SECOND).await;
+                cluster.restart(&a).await;
+            }
             for _ in 0..30 {
                 other.write().await;
             }
             for _ in 0..mebibytes {
                 other.time_to_write(1 << 20).await;
+            }
+            // Every page that differed where they parted is then written again.
+            for _ in 0..restarts * 500 {
+                other.write().await;
             }
             for _ in 0..2 {
                 cluster.restart(&b).await;

@@ -97,7 +97,7 @@ fn a_name_that_does_not_resolve_is_reported_and_tried_again() {
 #[test]
 fn a_member_that_moves_with_its_name_rejoins_by_itself() {
     for is_amended in [false, true] {
-        play(Shape { by_name: true, ..Shape::default() }, async move |cluster, mut diary, [a, b, w, ..]| {
+        play(Shape { by_name: true, ..Shape::default() }, async move |cluster, mut diary, [a, b, w, p, ..]| {
             if is_amended {
                 cluster.amend(&a, Amendment::MinCopies(Some(2)), false).await.unwrap().unwrap();
                 cluster.settle().await;
@@ -111,6 +111,8 @@ fn a_member_that_moves_with_its_name_rejoins_by_itself() {
             cluster.wait_until("it to rejoin", || [&a, &moved, &w].iter().all(is_well)).await;
             cluster.lose(&a, &mut diary).await;
             assert!(is_primary(&moved));
+            cluster.amend(&w, members(&[&p], &[&a]), true).await.unwrap().unwrap();
+            cluster.wait_until("a newcomer to find it", || [&p, &moved, &w].iter().all(is_well)).await;
             moved.kill();
         });
     }

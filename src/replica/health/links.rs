@@ -183,6 +183,7 @@ impl Replica {
             }
         }
         problems.extend(heard.into_iter().flat_map(|peer| self.troubles_with(election, peer)));
+        problems.extend(self.differing_flags(election));
         problems
     }
 
@@ -196,6 +197,10 @@ impl Replica {
                 problems
                     .push(format!("{} takes no part: its disk has failed, or it has given up. See its log", names().0));
             }
+            Some(beacon) if beacon.full != 0 && beacon.lease == 0 => {
+                problems
+                    .push(format!("the witness {} is full. Free some space on it, or raise --witness-size", names().0));
+            }
             _ => {}
         }
         let skew = self.health.symptoms.borrow()[peer].skew;
@@ -206,14 +211,23 @@ impl Replica {
                 "the clock of {fast} is {by} ahead of that of {slow}, so files get wrong times. Run NTP on every member"
             ));
         }
-        if let Some(report) = self.live_report(peer) {
-            let flags = self.flags(election);
-            let differs =
-                |flag: &&str| flags.get(*flag).zip(report.flags.get(*flag)).is_some_and(|(one, other)| one != other);
+        problems
+    }
+
+    /// Each copy is compared with the first.
+    fn differing_flags(&self, election: &Election) -> Vec<String> {
+        let flags = |seat| match seat == self.roster.me() {
+            true => Some((seat, self.flags(election))),
+            false => Some((seat, self.live_report(seat)?.flags.clone())),
+        };
+        let (mut copies, mut problems) = (election.rules().copies.seats().filter_map(flags), Vec::new());
+        let Some((first, model)) = copies.next() else { return problems };
+        for (seat, flags) in copies {
+            let differs = |flag: &&str| model.get(*flag).zip(flags.get(*flag)).is_some_and(|(one, other)| one != other);
             for flag in FLAGS_THAT_MATTER.into_iter().filter(differs) {
-                let (theirs, ours) = names();
+                let (one, other) = (self.roster.name(first), self.roster.name(seat));
                 problems.push(format!(
-                    "--{flag} differs between {ours} and {theirs}, so a failover would change what clients get. Give every \
+                    "--{flag} differs between {one} and {other}, so a failover would change what clients get. Give every \
                      member the same. `echo-ctl doctor` shows both"
                 ));
             }

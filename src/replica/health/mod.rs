@@ -82,7 +82,9 @@ impl Replica {
     /// The flags as they are in force.
     pub(super) fn flags(&self, election: &Election) -> BTreeMap<String, String> {
         let mut flags = self.facts.flags.clone();
-        flags.insert("min-copies".into(), election.min_copies(&election.latest()).to_string());
+        if election.rules().copies.has(self.roster.me()) {
+            flags.insert("min-copies".into(), election.min_copies(&election.latest()).to_string());
+        }
         if !self.roster.charter().allow().is_empty() {
             flags.remove("allow");
         }

@@ -51,6 +51,8 @@ struct Search {
     /// Descending. The last is known to pass, or is the least that will do.
     sizes: Vec<usize>,
     largest_answered: usize,
+    /// How many rounds have been sent, and how many since the last answer.
+    rounds: u32,
     silent_rounds: u32,
 }
 
@@ -110,17 +112,22 @@ impl Path {
         let (likely, largest) = (self.measured.unwrap_or(MTU_USUAL - self.overhead), MTU_MAX - self.overhead);
         let search =
             self.search.get_or_insert_with(|| Search::of([largest, largest.min(likely + 1), likely, DATAGRAM_MIN]));
-        search.silent_rounds += 1;
+        (search.rounds, search.silent_rounds) =
+            (search.rounds.saturating_add(1), search.silent_rounds.saturating_add(1));
         (self.round, self.due) = (self.round.wrapping_add(1), now + RETRY);
         search.sizes.iter().map(|size| Probe { round: self.round, size: *size as u32 }).collect()
     }
 
     pub fn answered(&mut self, now: Instant, probe: Probe) {
         let size = probe.size as usize;
-        let Some(search) = self.search.as_mut().filter(|search| search.sizes.contains(&size)) else { return };
+        // On a long path an answer comes several rounds late.
+        let is_asked =
+            |search: &&mut Search| search.sizes.contains(&size) && self.round.wrapping_sub(probe.round) < search.rounds;
+        let Some(search) = self.search.as_mut().filter(is_asked) else { return };
+        search.silent_rounds = 0;
         search.largest_answered = search.largest_answered.max(size);
         self.size = self.size.max(size);
-        if probe.round != self.round || Some(&size) != search.sizes.last() {
+        if Some(&size) != search.sizes.last() {
             return;
         }
         let low = search.largest_answered;
@@ -138,7 +145,7 @@ impl Search {
     fn of(descending: impl IntoIterator<Item = usize>) -> Search {
         let mut sizes = Vec::from_iter(descending);
         sizes.dedup();
-        Search { sizes, largest_answered: 0, silent_rounds: 0 }
+        Search { sizes, largest_answered: 0, rounds: 0, silent_rounds: 0 }
     }
 }
 
@@ -166,6 +173,19 @@ mod tests {
             path.doubt();
             assert_eq!((path.size(), search(&mut path, mtu)), (DATAGRAM_MIN, 1));
         }
+    }
+
+    #[test]
+    fn a_long_round_trip_is_not_taken_for_a_narrow_path() {
+        let (mut path, mut on_the_way) = (Path::new(([10, 0, 0, 1], 1).into(), true), vec![Vec::new(); 8]);
+        for round in 0..200 {
+            let now = Instant(1) + RETRY * round;
+            on_the_way.push(path.poll(now));
+            let passing = on_the_way.remove(0).into_iter().filter(|probe| probe.size as usize + OVERHEAD_V4 <= 1400);
+            passing.for_each(|probe| path.answered(now, probe));
+            assert_ne!(path.mtu(), Mtu::TooSmall);
+        }
+        assert_eq!(path.mtu(), Mtu::Measured(1400));
     }
 
     #[test]

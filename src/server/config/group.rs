@@ -1,6 +1,6 @@
 //! The flags that describe a group.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
 
 use super::first_repeat;
@@ -118,7 +118,8 @@ pub(super) fn hosts(flags: &Flags) -> BTreeMap<String, String> {
 /// The flags that members should agree on, apart from those that are each box's own.
 pub(super) fn shared_flags(flags: &Flags) -> BTreeMap<String, String> {
     let time = |time| humantime::format_duration(time).to_string();
-    let allow = Vec::from_iter(flags.allow.iter().map(ToString::to_string)).join(";");
+    // The longest prefix decides, so their order means nothing.
+    let allow = Vec::from_iter(BTreeSet::from_iter(flags.allow.iter().map(ToString::to_string))).join(";");
     let shared = [
         ("allow", allow),
         ("client-retention", time(flags.nfs.client_retention)),
