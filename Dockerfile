@@ -16,5 +16,5 @@ USER 10049:10049
 ENV ECHO_DATA=/var/lib/echo ECHO_LISTEN=0.0.0.0:2049 ECHO_HTTP=0.0.0.0:8080
 VOLUME /var/lib/echo
 EXPOSE 2049/tcp 7400/udp 8080/tcp
-HEALTHCHECK --interval=10s --start-period=5m CMD ["echo-ctl", "status", "--check"]
+HEALTHCHECK --interval=10s --start-period=5m CMD ["echo-ctl", "status", "--check=serving"]
 ENTRYPOINT ["echo-server"]

@@ -59,6 +59,7 @@ impl Replica {
         }
         let session = self.open(leader, plan, Note::Copy { reign, copied })?;
         let Feed::CopyBegin { pages } = self.next(&session).await? else { return Err(Stop::Over) };
+        self.note_new_copy(self.roster.me());
         tracing::info!("no log reaches back to this copy: taking the pages changed after batch {}", copied.through);
         self.void().await?;
         if lineage == Lineage::Unproven {

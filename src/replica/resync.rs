@@ -97,6 +97,7 @@ impl Replica {
         let name = self.roster.name(session.peer);
         tracing::info!("sending member {name} the pages changed after batch {}", copied.through);
         let (pages, lost_data, lost_map) = (store.pages(), Vec::new(), Vec::new());
+        self.note_new_copy(session.peer);
         self.send_feed(session, Feed::CopyBegin { pages }).await?;
         let mut copy = Copy { replica: self, session, store, copied, pages, lost_data, lost_map };
         copy.round(None).await?;

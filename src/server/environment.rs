@@ -145,7 +145,8 @@ fn is_misspelling(name: &str, real: &str) -> bool {
 
 /// As `ECHO_DATA_DIR`, `ECHO_KEY`, `ECHO_FLOATING_IP` or `ECHO_SERVER_NAME`.
 fn is_rewording(name: &str, real: &str) -> bool {
-    let Some(name) = name.strip_prefix(PREFIX) else { return false };
+    // `ECHO_ENVIRONMENT=production` means something else.
+    let Some(name) = name.strip_prefix(PREFIX).filter(|_| real != "ECHO_ENVIRONMENT_FILE") else { return false };
     let name = ["SERVER_", "NFS_"].iter().find_map(|filler| name.strip_prefix(filler)).unwrap_or(name);
     let real = &real[PREFIX.len()..];
     let begins_with = |long: &str, short| long.strip_prefix(short).is_some_and(|rest| rest.starts_with('_'));
@@ -236,6 +237,7 @@ mod tests {
         ])
         .unwrap();
         assert!(matches!(&warnings[..], [only] if only.starts_with("ECHO_LEASE_MS is no")), "{warnings:?}");
+        assert!(with(&[("ECHO_ENVIRONMENT", "production")]).is_ok());
     }
 
     #[test]

@@ -19,8 +19,24 @@ pub(super) fn expect_present(config: &Config) -> Result<(), Error> {
         if is_missing(&slot.config.path) && !is_missing(&note) {
             return Err(Error::BoxVanished { name: slot.name(), path: slot.config.path.clone(), note });
         }
+        // A box that was renamed is noted under its first name, and only the missing disk says which that is.
+        if is_missing(&slot.config.path) {
+            notes(directory).find_map(|note| vanished(config, note)).map_or(Ok(()), Err)?;
+        }
     }
     Ok(())
+}
+
+fn notes(directory: &Path) -> impl Iterator<Item = PathBuf> {
+    std::fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+fn vanished(config: &Config, note: PathBuf) -> Option<Error> {
+    let name = note.file_name()?.to_str()?.to_owned();
+    let path = PathBuf::from(std::fs::read_to_string(&note).ok()?.strip_suffix('\n')?);
+    let is_accounted_for =
+        config.catalogue.boxes.contains_key(&name) || config.boxes.all().any(|(_, slot)| slot.wire_name() == name);
+    (!is_accounted_for && is_missing(&path)).then_some(Error::BoxVanished { name, path, note })
 }
 
 /// Blocks. The box has formed, so its file may hold data from now on.

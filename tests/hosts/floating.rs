@@ -333,6 +333,20 @@ fn the_box_leaves_a_primary_that_clients_cannot_reach() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_primary_s_other_floating_address_is_no_neighbour() {
+    let mut site = Site::with_callers("--floating-address=198.51.100.101/24");
+    let first = site.settle();
+    // The backup has to have had answers from the second address, as it does every second.
+    sleep(Duration::from_secs(2));
+    succeeds(ctl().arg("--data").arg(&site.group.members[2].data).args(["switchover", NAMES[1 - first]]));
+    site.wait_for_addresses_on(1 - first);
+    site.network.at_hub(&format!("link set front{} nomaster", 1 - first));
+    site.wait_for_addresses_on(first);
+    site.stall();
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_client_that_the_kernel_knew_before_the_start_counts_as_a_neighbour() {
     let network = network();
     network.at_hub("link set front1 down");

@@ -8,6 +8,7 @@ mod history;
 mod load;
 mod mount;
 mod network;
+mod paths;
 #[expect(dead_code, unused_imports, reason = "the rig also serves tests/processes")]
 #[path = "../support/mod.rs"]
 mod support;

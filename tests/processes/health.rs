@@ -46,6 +46,7 @@ fn a_dead_witness_is_said_everywhere_and_so_is_its_return() {
         fails(&mut on(member, "status --check"), "the state of box echo is at-risk");
         fails(&mut on(member, "doctor"), &cause);
         succeeds(&mut on(member, "status"));
+        succeeds(&mut on(member, "status --check=serving"));
     }
 
     w.start();
@@ -74,6 +75,7 @@ fn the_check_passes_a_sound_lone_box_and_fails_one_that_is_out_of_service_or_ful
     group.members[0].start();
     wait_for_problem(&group.members[0], "a new group forms only with all its members");
     fails(&mut on(&group.members[0], "status --check"), "the state of box echo is not-in-service");
+    fails(&mut on(&group.members[0], "status --check=serving"), "the state of box echo is not-in-service");
     fails(&mut on(&group.members[0], "upgrade"), "it is not in service");
 }
 

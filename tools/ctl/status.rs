@@ -25,9 +25,24 @@ pub struct Options {
     /// Show it again every second until interrupted, through restarts of the server too
     #[arg(long)]
     watch: bool,
-    /// Exit with 1 unless every box is healthy
-    #[arg(long, conflicts_with = "watch")]
-    check: bool,
+    /// Exit with 1 unless every box is healthy, or with `--check=serving`, unless every box gets calls answered
+    #[arg(long, conflicts_with = "watch", num_args = 0..=1, require_equals = true, default_missing_value = "healthy")]
+    check: Option<Check>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Check {
+    Healthy,
+    Serving,
+}
+
+impl Check {
+    fn passes(self, state: &str) -> bool {
+        match self {
+            Check::Healthy => state == "healthy",
+            Check::Serving => !["not-in-service", "not-answering"].contains(&state),
+        }
+    }
 }
 
 pub fn run(data: &Path, Options { only, json, watch, check }: Options) -> Outcome {
@@ -35,7 +50,7 @@ pub fn run(data: &Path, Options { only, json, watch, check }: Options) -> Outcom
     let status = ask(data, only.as_deref())?;
     if !watch {
         (if json { print_json(&status) } else { print(&server::summary(&status)) })?;
-        return if check { expect_health(&status) } else { Ok(()) };
+        return check.map_or(Ok(()), |check| expect(check, &status));
     }
     let mut status = Ok(status);
     loop {
@@ -47,8 +62,9 @@ pub fn run(data: &Path, Options { only, json, watch, check }: Options) -> Outcom
     }
 }
 
-fn expect_health(status: &Value) -> Outcome {
-    let unwell = status["boxes"].as_array().into_iter().flatten().filter(|status| status["state"] != "healthy");
+fn expect(check: Check, status: &Value) -> Outcome {
+    let unwell =
+        status["boxes"].as_array().into_iter().flatten().filter(|status| !check.passes(&text(&status["state"])));
     let state = |status: &Value| format!("the state of box {} is {}", text(&status["name"]), text(&status["state"]));
     let states = Vec::from_iter(unwell.map(state));
     if states.is_empty() { Ok(()) } else { Err(states.join("; ").into()) }

@@ -94,6 +94,8 @@ pub struct Condition {
 pub struct Link {
     address: IpNet,
     place: Place,
+    /// All of this host's addresses, as of the last look.
+    own: std::cell::RefCell<Vec<IpAddr>>,
     netlink: Netlink,
     /// For whole frames: of ARP or neighbour discovery, and of claims. Closing one takes the kernel many milliseconds.
     resolutions: Socket,
@@ -126,7 +128,8 @@ impl Link {
         }
         let _in_a_user_namespace =
             rustix::net::sockopt::set_socket_send_buffer_size_force(&packets, TICKLE_BUFFER_BYTES);
-        Ok(Link { address, place, netlink, resolutions, claims, pings, packets })
+        let own = own_addresses().into();
+        Ok(Link { address, place, own, netlink, resolutions, claims, pings, packets })
     }
 
     /// `None` if the address no longer belongs on this link, which must then be opened anew.
@@ -135,6 +138,7 @@ impl Link {
         Place::find(&assigned, self.address).ok().filter(|place| *place == self.place)?;
         // An interface that is deleted and made again may have its old index, but has none of its old sockets.
         self.claims.local_addr().ok().filter(|bound| link_address(bound).sll_ifindex > 0)?;
+        self.own.replace(assigned.iter().map(|other| other.address.addr()).collect());
         let has_address = assigned.iter().any(|other| other.address == self.as_assigned());
         Some(Condition { has_carrier: self.netlink.has_carrier(self.place.interface).ok()?, has_address })
     }
@@ -154,8 +158,9 @@ impl Link {
         self.netlink.remove(self.place.interface, self.as_assigned())
     }
 
-    pub fn own_address(&self) -> IpAddr {
-        self.place.own
+    /// A host answers its own pings whatever the state of its link.
+    pub fn is_own(&self, address: IpAddr) -> bool {
+        self.own.borrow().contains(&address)
     }
 
     /// The hosts and routers that this host has lately talked to on the link.

@@ -28,11 +28,14 @@ pub struct Resync {
 pub(super) struct Copies(RefCell<BTreeMap<String, Headway>>);
 
 impl Replica {
+    pub(in crate::replica) fn note_new_copy(&self, follower: Seat) {
+        self.narrator.copies.0.borrow_mut().insert(self.roster.name(follower), Headway::default());
+    }
+
     /// Sees each message that this member sends to `follower`, or takes as `follower`.
     pub(in crate::replica) fn note_feed(&self, follower: Seat, feed: &Feed) {
         let (copies, name) = (&mut *self.narrator.copies.0.borrow_mut(), || self.roster.name(follower));
         match feed {
-            Feed::CopyBegin { .. } => drop(copies.insert(name(), Headway::default())),
             Feed::Pages(images) => copies.get_mut(&name()).into_iter().for_each(|headway| headway.note(images)),
             Feed::CopyEnd { .. } => drop(copies.remove(&name())),
             _ => {}

@@ -183,7 +183,7 @@ impl Holder {
     }
 
     fn is_neighbour(&self, address: IpAddr) -> bool {
-        let is_own = self.link.as_ref().is_ok_and(|link| link.own_address() == address);
+        let is_own = self.link.as_ref().is_ok_and(|link| link.is_own(address));
         !is_own && address != self.address() && address.is_ipv4() == self.address().is_ipv4()
     }
 

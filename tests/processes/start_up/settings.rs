@@ -32,6 +32,9 @@ fn a_host_that_has_had_a_box_makes_no_other_until_it_is_told_to() {
 
     fs::rename(&server.data, &unmounted).unwrap();
     server.fails_to_start("Mount its disk");
+    server.flags.push("--box=renamed".into());
+    server.fails_to_start("this host has had the box echo");
+    server.flags.pop();
     fs::rename(&unmounted, &server.data).unwrap();
     server.start();
     server.wait_in_service();
