@@ -9,7 +9,7 @@ mod load;
 mod mount;
 mod network;
 mod paths;
-#[expect(dead_code, unused_imports, reason = "the rig also serves tests/processes")]
+#[expect(dead_code, reason = "the rig also serves tests/processes")]
 #[path = "../support/mod.rs"]
 mod support;
 

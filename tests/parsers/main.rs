@@ -39,7 +39,7 @@ fn datagrams_from_a_stranger_are_counted_and_dropped() {
 
 #[test]
 fn malformed_datagrams_from_a_peer_stop_no_member() {
-    run(targets::peers, 200, 60);
+    run(targets::peers, 200, 120);
 }
 
 #[test]
