@@ -179,7 +179,10 @@ fn a_deleted_box_can_be_had_back_for_a_day() {
     *until = now.into();
     std::fs::write(&list, catalogue.to_string()).unwrap();
     server.start();
-    wait_until("the file to go", || !kept.exists());
+    server.wait_in_service();
+    // The wall clock alone ends no day. A command is answered only once the catalogue has been acted on.
+    succeeds(&mut on(&server, "box rename echo other"));
+    assert!(kept.exists());
 }
 
 #[test]

@@ -1,11 +1,15 @@
 //! The files of deleted boxes. Each is set aside for a day, in case the deletion was a mistake, unless a new or growing
 //! box needs its space before that.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::disk::Kind;
+use crate::io::Instant;
 use crate::server::catalogue::{Catalogue, File, SetAside};
 use crate::server::status::Monitor;
 use crate::server::storage;
@@ -13,6 +17,18 @@ use crate::server::storage;
 const KEPT_SECONDS: u64 = 86_400;
 /// What a file system may need for itself when it allocates a box.
 const MARGIN_BYTES: u64 = 16 << 20;
+
+/// When this process first saw each file that is set aside. The wall clock alone could be ahead for a moment.
+#[derive(Default)]
+pub(super) struct FirstSeen(RefCell<BTreeMap<PathBuf, Instant>>);
+
+impl FirstSeen {
+    /// Whether the file's day is over by both clocks.
+    fn has_expired(&self, aside: &SetAside, now: Instant, wall_seconds: u64) -> bool {
+        let since = *self.0.borrow_mut().entry(aside.path.clone()).or_insert(now);
+        aside.until <= wall_seconds && since + Duration::from_secs(KEPT_SECONDS) <= now
+    }
+}
 
 impl Monitor {
     pub(super) async fn erase_deleted(&self, catalogue: &Catalogue) -> Result<(), String> {
@@ -36,7 +52,9 @@ impl Monitor {
                 self.put_away(wire_name, &entry.name, &config.data.join(path))?;
             }
         }
-        let expired = catalogue.set_aside.iter().filter(|(_, aside)| aside.until <= self.seconds_now());
+        let (first_seen, now) = (&self.registrar.first_seen, self.host.now());
+        let expired =
+            catalogue.set_aside.iter().filter(|(_, aside)| first_seen.has_expired(aside, now, self.seconds_now()));
         expired.into_iter().try_for_each(|(wire_name, aside)| self.discard(wire_name, aside, "its day is over"))
     }
 
@@ -62,6 +80,7 @@ impl Monitor {
         let path = self.cores.config.data.join(&aside.path);
         storage::remove(&path).map_err(|error| cannot_remove(&path, &error))?;
         tracing::info!("{} is gone, because {reason}", path.display());
+        self.registrar.first_seen.0.borrow_mut().remove(&aside.path);
         self.record(|catalogue| drop(catalogue.set_aside.remove(wire_name)))
     }
 
@@ -120,6 +139,16 @@ fn count_in_the_way(size: u64, free: u64, sizes: &[u64]) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_file_is_kept_until_a_day_has_passed_by_both_clocks() {
+        const DAY: u64 = KEPT_SECONDS;
+        let (first_seen, aside) = (FirstSeen::default(), SetAside { path: "logs".into(), until: DAY });
+        let has_expired =
+            |(running, wall)| first_seen.has_expired(&aside, Instant(0) + Duration::from_secs(running), wall);
+        let times = [(5, 0), (6, 2 * DAY), (DAY + 4, DAY), (DAY + 5, DAY - 1), (DAY + 5, DAY)];
+        assert_eq!(times.map(has_expired), [false, false, false, false, true]);
+    }
 
     #[test]
     fn only_as_many_files_go_as_a_new_box_needs_and_none_in_vain() {

@@ -25,6 +25,7 @@ use crate::disk::Format;
 use crate::io::Signal;
 use crate::io::uring::Core;
 use crate::replica::Contacts;
+use deleted::FirstSeen;
 use gossip::Gossip;
 use lacking::Knowledge;
 
@@ -47,13 +48,14 @@ pub(super) struct Registrar {
     failures: RefCell<BTreeMap<usize, String>>,
     knowledge: Cell<Knowledge>,
     gossip: Gossip,
+    first_seen: FirstSeen,
     is_due: Cell<bool>,
     due: Signal,
 }
 
 impl Registrar {
     pub fn new(catalogue: Catalogue, signposts: Vec<Signpost>) -> Registrar {
-        let (failures, knowledge, gossip, is_due, due) = Default::default();
+        let (failures, knowledge, gossip, first_seen, is_due, due) = Default::default();
         Registrar {
             catalogue: catalogue.into(),
             signposts,
@@ -61,6 +63,7 @@ impl Registrar {
             failures,
             knowledge,
             gossip,
+            first_seen,
             is_due,
             due,
         }
