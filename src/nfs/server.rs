@@ -19,7 +19,7 @@ use super::damage::Damage;
 use super::reply_cache::{self, Now, ReplyKey};
 use super::throttle::Throttle;
 use super::v3::{self, Fault, Reply, Request, Scope, Status};
-use super::v4::{self, Live, Patience};
+use super::v4::{self, Holder, Live, Patience};
 use super::{Allow, Handle, Options, locks};
 use crate::disk::{Abort, Failure, PageNo, Store, Txn};
 use crate::fs::{self, Credentials, FileId};
@@ -75,7 +75,7 @@ enum Step {
     Prepared,
     /// The call is so old that it may have run before, and been forgotten.
     TooOld,
-    /// Another client's delegation is in its way, and is being recalled.
+    /// Another client's delegation is in its way, and is being recalled. Or a silent client is being removed for space.
     Delegated,
 }
 
@@ -287,6 +287,9 @@ impl Server {
                 // Whoever has just removed a file to make room should find that room.
                 if status == Status::NoSpc && fs::has_orphans(scope.txn)? {
                     return fs::reap(scope.txn).map(|_| Step::Prepared);
+                }
+                if status == Status::NoSpc && self.live.borrow().contest_space() == Holder::Leaves {
+                    return Ok(Step::Delegated);
                 }
                 // The rollback undid the eviction too.
                 reply_cache::make_room(scope.txn, key, now)?;

@@ -1,4 +1,4 @@
-//! Opens and locks that are in a call's way, and whose client may have fallen silent.
+//! Opens, locks and removed files that are in a call's way, and whose client may have fallen silent.
 //!
 //! A client keeps its state for `--client-retention`, but only for `--client-timeout` once another has wanted any of it.
 //! A call that finds the state of a client which is past that waits for its removal, as it would for a delegation.
@@ -26,6 +26,15 @@ impl Live {
         match holder {
             Client::V4(id) if holder != caller && self.want_state_of(ClientId::new(id)) => Holder::Leaves,
             _ => Holder::Stays,
+        }
+    }
+
+    /// For a call that finds no space, which a silent client may be keeping in removed files.
+    pub fn contest_space(&self) -> Holder {
+        if self.longest_silent().is_some_and(|client| self.want_state_of(client)) {
+            Holder::Leaves
+        } else {
+            Holder::Stays
         }
     }
 

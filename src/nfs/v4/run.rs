@@ -3,6 +3,7 @@
 //! An operation that fails may have made half a change, and a transaction can only be undone whole. So it is undone,
 //! and the COMPOUND runs again up to that operation, which is then given its failure without running.
 
+use super::Holder;
 use super::compound::{Unrunnable, encode_failure};
 use super::scope::{Effect, Fault, Output, Scope, patch, require};
 use super::sequence::{CACHED_BYTES_MAX, Earlier};
@@ -24,7 +25,7 @@ pub(super) enum Step {
     Again {
         bytes_done: u64,
     },
-    /// Nothing has changed. Run the call again when a delegation has gone.
+    /// Nothing has changed. Run the call again when a delegation or a silent client has gone.
     Delegated,
 }
 
@@ -47,6 +48,7 @@ pub(super) struct Trouble {
 struct Cut {
     index: usize,
     status: Status,
+    lacks_space: bool,
     trouble: Option<Trouble>,
 }
 
@@ -95,6 +97,12 @@ pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs:
         if failed.status == Status::NoSpc && fs::has_orphans(txn)? {
             return fs::reap(txn).map(|_| again);
         }
+        if failed.lacks_space && attempt.live.contest_space() == Holder::Leaves {
+            if attempt.may_wait {
+                return Ok(Step::Delegated);
+            }
+            failed.status = Status::Delay;
+        }
     }
 }
 
@@ -126,7 +134,8 @@ impl Scope<'_, '_> {
                 (Some(Cut { status, .. }), _) | (_, &Err(Unrunnable { status, .. })) => Err(status.into()),
                 (None, Ok(operation)) => self.run_within_limits(index, operation, has_changed),
             };
-            let mut failed = Cut { index, status: Status::Io, trouble: cut.and_then(|cut| cut.trouble) };
+            let mut failed =
+                Cut { index, status: Status::Io, lacks_space: false, trouble: cut.and_then(|cut| cut.trouble) };
             match &outcome {
                 Ok(()) if index == 0 && self.seat.as_ref().is_some_and(|seat| seat.earlier.is_some()) => {
                     return Ok(self.replay(&places));
@@ -137,6 +146,7 @@ impl Scope<'_, '_> {
                     continue;
                 }
                 Err(Fault::Status(status)) => failed.status = *status,
+                Err(Fault::Full) => (failed.status, failed.lacks_space) = (Status::NoSpc, true),
                 Err(Fault::Denied(_)) => failed.status = Status::Denied,
                 Err(Fault::Trouble(error)) if index == 0 || *error == fs::Error::Abort(Abort::Retry) => {
                     return Err(*error);

@@ -60,7 +60,9 @@ pub(super) enum Fault {
     Status(Status),
     /// So is this, but what the operation has changed stays.
     Denied(Box<LockDenied>),
-    /// The box could not give one.
+    /// The box has no space for it. A client's own limit is a `Status`, since no other's going would help.
+    Full,
+    /// The box could not give an answer.
     Trouble(fs::Error),
     /// A delegation is in the way, and is being recalled. Or a silent client's state is, and is being removed.
     Delegated,
@@ -91,7 +93,7 @@ impl From<fs::Error> for Fault {
             fs::Error::IsDirectory => Status::IsDir,
             fs::Error::Invalid | fs::Error::NotSync => Status::Inval,
             fs::Error::FileTooLarge => Status::FBig,
-            fs::Error::NoSpace => Status::NoSpc,
+            fs::Error::NoSpace => return Fault::Full,
             fs::Error::TooManyLinks => Status::MLink,
             fs::Error::NameTooLong => Status::NameTooLong,
             fs::Error::NotEmpty => Status::NotEmpty,

@@ -72,6 +72,41 @@ fn a_silent_client_s_removed_file_gives_way_in_a_full_box() {
 }
 
 #[test]
+fn a_call_that_finds_no_space_gets_that_of_a_silent_client_s_removed_file() {
+    for version in [3, 4] {
+        crate::bench::run_with(1, crate::bench::SMALL, Default::default(), async move |root| {
+            let (away, writer) = (Peer::join(&root, 1).await, Peer::join(&root, 2).await);
+            let (spare, file) = (away.create("spare", 0o666).await.0, root.create(root.place("file"), 0o666).await);
+            root.ok(v3::Write::stable(spare, 0, vec![1; 768 << 10])).await;
+            let filler = root.fill("filler").await;
+            away.open(filler, share::READ).await;
+            away.notices().await.unwrap();
+            // This leaves too little for the write, but so much that the box is not nearly full.
+            root.ok(crate::bench::set(spare, |new| new.size = Some(0))).await;
+            root.ok(v3::Remove { place: root.place("filler") }).await;
+            let write = async || match version {
+                3 => root
+                    .attempt(v3::Write::stable(file, 0, vec![2; 1 << 20]))
+                    .await
+                    .map(|it| it.count)
+                    .map_err(|status| format!("{status:?}")),
+                _ => writer
+                    .on(file, Write::stable(StateId::ANONYMOUS, 0, vec![2; 1 << 20]))
+                    .await
+                    .map(|it| it.count)
+                    .map_err(|status| format!("{status:?}")),
+            };
+            root.bench.sleep(TIMEOUT_SECONDS - 5).await;
+            writer.notices().await.unwrap();
+            assert_eq!(write().await, Err("NoSpc".into()));
+            root.bench.sleep(10).await;
+            assert_eq!(clients(&root).await.len(), 2);
+            assert_eq!((write().await, away.notices().await), (Ok(1 << 20), Err(Status::BadSession)));
+        });
+    }
+}
+
+#[test]
 fn a_dead_holder_loses_all_its_delegations_within_two_leases_and_keeps_its_locks() {
     run_with_options(Options::default(), async |root| {
         let (dead, rival) = (Peer::with_back_channel(&root, 1).await, Peer::join(&root, 2).await);
