@@ -222,7 +222,15 @@ impl SetAttr {
             }
         }
         // Only a stateid that has been checked shows which of the client's caches is calling.
-        let has_state = new.size.is_some() && !matches!(self.stateid, StateId::ANONYMOUS | StateId::BYPASS);
+        let has_state = match new.size {
+            Some(_) => !matches!(self.stateid, StateId::ANONYMOUS | StateId::BYPASS),
+            None => match scope.state(&self.stateid, |class| class.is_delegation()) {
+                Ok(_) => true,
+                // Without a size, a bad stateid is no error.
+                Err(Fault::Status(_)) => false,
+                Err(fault) => return Err(fault),
+            },
+        };
         scope.clear(file, true, if has_state { Own::Spared } else { Own::Recalled })?;
         fs::setattr(scope.txn, &caller, file, &new, None)?;
         Ok(self.attributes.mask)

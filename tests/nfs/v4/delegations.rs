@@ -93,6 +93,19 @@ fn readers_share_a_delegation_and_its_holder_is_not_in_its_own_way() {
 }
 
 #[test]
+fn setting_a_mode_with_a_delegation_s_stateid_spares_only_that_delegation() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (file, stateid) = delegated(&holder, "own", share::WRITE).await;
+        let chmod = SetAttr { stateid, attributes: Fattr::default().with(attribute::MODE, 0o600u32) };
+        holder.on(file, chmod.clone()).await.unwrap();
+        assert_eq!(holder.attribute(file, attribute::MODE).await, Ok(0o600u32));
+        let other = delegated(&holder, "other", share::WRITE).await;
+        against(&holder, other, holder.on(other.0, chmod)).await.unwrap();
+    });
+}
+
+#[test]
 fn what_may_come_from_the_holder_s_second_cache_waits_for_a_recall() {
     run(async |root| {
         let holder = Peer::with_back_channel(&root, 1).await;
