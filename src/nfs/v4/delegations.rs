@@ -169,6 +169,11 @@ impl Live {
         self.recalls.began.borrow().get(&delegation).is_some_and(|recall| recall.is_disowned)
     }
 
+    /// For a delegation that is being rolled back, and whose number will be given to another state.
+    pub(super) fn cancel_recall(&self, delegation: StateKey) {
+        self.recalls.began.borrow_mut().remove(&delegation);
+    }
+
     /// The delegation has gone from the box.
     pub(super) fn note_return(&self, delegation: StateKey) {
         self.recalls.began.borrow_mut().remove(&delegation);
@@ -280,8 +285,9 @@ impl Scope<'_, '_> {
         if let Some(why) = self.obstacle(file, classes, tally, (open.key, class), wish)? {
             return Ok(if wish == 0 { Delegation::None } else { Delegation::Refused(why) });
         }
-        let stateid =
-            State::create(self.txn, self.client()?, StateRecord::new(class, file.id, 0), Vec::new())?.stateid();
+        let delegation = State::create(self.txn, self.client()?, StateRecord::new(class, file.id, 0), Vec::new())?;
+        self.granted.push(delegation.key);
+        let stateid = delegation.stateid();
         // It lets nobody skip ACCESS.
         let permissions = Ace { kind: 0, flags: 0, access: 0, who: bytes::Bytes::new() };
         Ok(match class {
@@ -309,7 +315,7 @@ impl Scope<'_, '_> {
             _ if is_unsuited || !self.live.has_path(client) || tally.revoked != 0 => {
                 return Ok(Some(WhyNone::Resource(false)));
             }
-            _ if self.live.is_contended(inode) => return Ok(Some(WhyNone::Contention(false))),
+            _ if !self.may_delegate || self.live.is_contended(inode) => return Ok(Some(WhyNone::Contention(false))),
             _ => {}
         }
         for other in classes.each() {

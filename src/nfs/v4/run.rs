@@ -56,6 +56,8 @@ struct Cut {
 enum Pass {
     Done(Step),
     Undo(Cut),
+    /// What is in its way may be a delegation that it has itself granted, and that nobody could return.
+    UndoGrants,
 }
 
 pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs::Error> {
@@ -65,7 +67,7 @@ pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs:
     if was_empty {
         return Ok(again);
     }
-    let (call, mut cut) = (attempt.call, None);
+    let (call, mut cut, mut may_delegate) = (attempt.call, None, true);
     loop {
         if call.demand.is_change {
             txn.begin_change()?;
@@ -85,12 +87,19 @@ pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs:
             saved: None,
             out: Output::new(rpc::reply_header_in(Vec::with_capacity(REPLY_CAPACITY), call.header.xid)),
             effects: Vec::new(),
+            may_delegate,
+            granted: Vec::new(),
             is_last: false,
             bytes_done: attempt.bytes_done,
         };
         let failed = match scope.pass(cut, attempt.may_wait)? {
             Pass::Done(step) => return Ok(step),
             Pass::Undo(failed) => cut.insert(failed),
+            Pass::UndoGrants => {
+                txn.rollback();
+                may_delegate = false;
+                continue;
+            }
         };
         txn.rollback();
         // Whoever has just removed a file to make room should find that room.
@@ -134,6 +143,9 @@ impl Scope<'_, '_> {
                 (Some(Cut { status, .. }), _) | (_, &Err(Unrunnable { status, .. })) => Err(status.into()),
                 (None, Ok(operation)) => self.run_within_limits(index, operation, has_changed),
             };
+            if outcome.is_err() {
+                self.granted.iter().for_each(|delegation| self.live.cancel_recall(*delegation));
+            }
             let mut failed =
                 Cut { index, status: Status::Io, lacks_space: false, trouble: cut.and_then(|cut| cut.trouble) };
             match &outcome {
@@ -155,6 +167,7 @@ impl Scope<'_, '_> {
                     let operation = operation.as_ref().map_or("", Op::name);
                     failed.trouble = Some(Trouble { operation, file: self.file().ok(), error: *error });
                 }
+                Err(Fault::Delegated) if !self.granted.is_empty() => return Ok(Pass::UndoGrants),
                 Err(Fault::Delegated) if may_wait => {
                     self.txn.rollback();
                     return Ok(Pass::Done(Step::Delegated));

@@ -32,6 +32,9 @@ pub(super) struct Scope<'a, 'b> {
     pub saved: Option<Focus>,
     pub out: Output,
     pub effects: Vec<Effect>,
+    pub may_delegate: bool,
+    /// The delegations that this run has granted.
+    pub granted: Vec<StateKey>,
     /// Whether the running operation is the last.
     pub is_last: bool,
     /// How much of a long operation's range earlier transactions have covered.

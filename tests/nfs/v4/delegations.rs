@@ -137,6 +137,27 @@ fn what_may_come_from_the_holder_s_second_cache_waits_for_a_recall() {
 }
 
 #[test]
+fn a_compound_does_not_wait_for_a_delegation_that_it_would_itself_grant() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (file, next) = (root.create(root.place("file"), 0o666).await, root.create(root.place("next"), 0o666).await);
+        holder.open(next, share::READ | want::NONE).await;
+        let chmod =
+            SetAttr { stateid: StateId::ANONYMOUS, attributes: Fattr::default().with(attribute::MODE, 0o600u32) };
+        let began = root.bench.rig.fate.now();
+        let results = holder.run(ops![PutFh { file }, Open::current("o", share::BOTH), chmod]).await;
+        assert_eq!((results.status, results.get::<Open>().unwrap().delegation), (Ok(()), Delegation::None));
+        assert_eq!((root.bench.rig.fate.now() - began).as_secs(), 0);
+
+        // This one has the number of the one that was not granted, and is not taken for overdue.
+        root.bench.sleep(1).await;
+        let stateid = holder.open(next, share::READ).await.delegation.stateid().expect("a delegation");
+        root.bench.sleep(RECALL_SECONDS + 5).await;
+        assert_eq!(holder.read(next, stateid).await, Ok(Bytes::new()));
+    });
+}
+
+#[test]
 fn no_more_is_delegated_than_the_flag_allows() {
     for (delegations, expected) in [(Delegations::Off, 0), (Delegations::Read, 1), (Delegations::Write, 2)] {
         run_with_options(Options { delegations, ..Options::default() }, async move |root| {
