@@ -95,6 +95,24 @@ fn a_silent_client_s_lock_and_share_give_way_to_the_other_protocol() {
 }
 
 #[test]
+fn a_waiter_that_never_asks_again_gets_the_lock_of_a_client_that_falls_silent() {
+    simulate(5, async |group| {
+        let [old, new] = Machine::many(group, [1, 2]).await;
+        let peer = Peer::join(new, false).await;
+        let open = peer.open(share::BOTH, share::NONE).await.unwrap().stateid;
+        peer.run(Lock::new(open, "locker", LockType::Write, 0, 10)).await.status.unwrap();
+        assert_eq!(old.ask(0, 1, true).await, nlm::Status::Blocked);
+        group.pause(5_000).await;
+        peer.run(GetFh {}).await.status.unwrap();
+        group.pause(85_000).await;
+        assert_eq!(group.clients().await.len(), 2);
+        group.pause(10_000).await;
+        let clients = group.clients().await;
+        assert_eq!(json!([clients.len(), clients[0]["protocol"], clients[0]["locks"]]), json!([1, "nlm", 1]));
+    });
+}
+
+#[test]
 fn a_delegation_is_recalled_before_a_lock_is_granted() {
     simulate(2, async |group| {
         let [old, new] = Machine::many(group, [1, 2]).await;

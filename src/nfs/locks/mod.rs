@@ -141,6 +141,11 @@ impl Table {
     pub fn announce(&self, file: InodeNo) {
         self.watchers.tell(file);
     }
+
+    /// Has the watchers look at every waiter again.
+    pub fn announce_all(&self) {
+        self.watchers.tell_all();
+    }
 }
 
 pub(super) type Span = (Range, Mode);

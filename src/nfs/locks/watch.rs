@@ -54,6 +54,13 @@ impl Watchers {
         Watcher(inbox)
     }
 
+    pub fn tell_all(&self) {
+        for inbox in self.0.borrow().iter().filter_map(Weak::upgrade) {
+            inbox.changed.replace(Some(Changed::All));
+            inbox.filled.notify();
+        }
+    }
+
     pub fn tell(&self, file: InodeNo) {
         for inbox in self.0.borrow().iter().filter_map(Weak::upgrade) {
             match inbox.changed.borrow_mut().get_or_insert(Changed::Files(BTreeSet::new())) {

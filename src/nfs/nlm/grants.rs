@@ -138,7 +138,7 @@ impl Grants {
     async fn offers(&self, store: &Store, roster: &Roster, file: InodeNo) -> Vec<Offer> {
         let offers = self.transact(store, |txn| {
             let wanted = |claim: &Claim| roster.admits(claim, store.host().now());
-            waiters::offers(txn, &self.server.locks, file, OFFERS_MAX, wanted, |txn, waiter| {
+            waiters::offers(txn, &self.server.locks, &self.server.live(), file, OFFERS_MAX, wanted, |txn, waiter| {
                 self.server.clear_of_delegations(txn, waiter.file, waiter.lock.mode == Mode::Exclusive)
             })
         });

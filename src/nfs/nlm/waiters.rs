@@ -13,6 +13,7 @@ use super::hosts::mode_of;
 use crate::disk::{Abort, Txn};
 use crate::fs::{FileId, InodeNo};
 use crate::nfs::locks::{self, Account, Claim, Class, Lock, Outcome, Range, Span, Table};
+use crate::nfs::v4::Live;
 
 /// On one file. Each release on it compares them all with its locks.
 const WAITERS_MAX: usize = 1024;
@@ -231,10 +232,12 @@ pub(super) struct Offer {
     pub fresh: bool,
 }
 
-/// Up to `most` offers on the file, oldest waiter first, passing over those that are not `wanted`.
+/// Up to `most` offers on the file, oldest waiter first, passing over those that are not `wanted`. A waiter that is
+/// still blocked contests the lock in its way.
 pub(super) fn offers(
     txn: &mut Txn<'_>,
     table: &Table,
+    live: &Live,
     file: InodeNo,
     most: usize,
     wanted: impl Fn(&Claim) -> bool,
@@ -253,9 +256,13 @@ pub(super) fn offers(
     waiting.sort_by_key(|claim| Note::ref_from_prefix(&claim.note).map_or(0, |(note, _)| note.since.get()));
     let (mut offers, mut held) = (Vec::new(), if waiting.is_empty() { Vec::new() } else { all_on(txn, Class::Lock)? });
     for claim in waiting {
-        if offers.len() == most
-            || held.iter().any(|held| held.owner != claim.owner && held.blocks(claim.range, claim.mode))
-        {
+        if offers.len() == most {
+            break;
+        }
+        if let Some(held) = held.iter().find(|held| held.owner != claim.owner && held.blocks(claim.range, claim.mode)) {
+            if Note::ref_from_prefix(&claim.note).is_ok_and(|(note, _)| note.stage == Stage::Waiting as u8) {
+                live.contest_lock(held.owner.client(), claim.owner.client());
+            }
             continue;
         }
         let Some(mut waiter) = Waiter::decode(&claim, claim.to_lock(txn)?) else { continue };

@@ -82,6 +82,10 @@ impl Server {
                 return;
             }
             live.clock.update(|seconds| seconds + 1);
+            // A waiter need not ask again, and the holder's renewals have undone its wish.
+            if live.has_new_timeout() {
+                self.locks.announce_all();
+            }
             live.due.notify();
         }
     }
@@ -265,7 +269,7 @@ async fn tell_waiters(store: &Store, live: &Live, file: Option<InodeNo>) -> Resu
     let mut next = Some(HolderKey::first(file.unwrap_or(InodeNo(0)), Class::WAITER));
     while let Some(from) = next {
         let ready;
-        (ready, next) = attempt(store, |txn| ready_waiters(txn, from, file)).await??;
+        (ready, next) = attempt(store, |txn| ready_waiters(txn, live, from, file)).await??;
         ready.into_iter().for_each(|waiter| live.errands.add(waiter.client, Errand::Tell(waiter)));
     }
     Ok(())

@@ -142,6 +142,12 @@ impl Live {
         self.silence(client) > self.options.client_timeout.as_secs()
     }
 
+    /// Whether any client has timed out in this very second.
+    pub(super) fn has_new_timeout(&self) -> bool {
+        let allowed = self.options.client_timeout.as_secs();
+        self.leases.borrow().values().any(|lease| (self.clock.get() - lease.heard).checked_sub(allowed) == Some(1))
+    }
+
     /// Notes that the client's state is in another's way. Returns whether it is about to be removed.
     pub(super) fn want_state_of(&self, client: ClientId) -> bool {
         if let Some(lease) = self.leases.borrow_mut().get_mut(&client).filter(|lease| lease.term == Term::Unwanted) {

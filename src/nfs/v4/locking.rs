@@ -8,13 +8,13 @@ use xxhash_rust::xxh3::xxh3_128;
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::Holder;
 use super::budget::{self, Need};
 use super::delegations::Own;
 use super::records::{Class, ClientId, HolderKey, StateKey, StateRecord, Tally, Wish};
 use super::scope::{Fault, Scope, expect_regular, require};
 use super::states::{State, owner_digest};
 use super::wire::*;
+use super::{Holder, Live};
 use crate::disk::{Abort, Txn};
 use crate::fs::{self, InodeNo, state};
 use crate::nfs::locks::{self, Mode, Outcome, Owner, Range};
@@ -67,12 +67,16 @@ impl State {
         Owner { client: self.key.client.into(), name: self.note.get(skipped..).unwrap_or_default().to_vec() }
     }
 
-    /// Whether a waiter would get its lock now.
-    fn could_lock(&self, txn: &mut Txn<'_>) -> Result<bool, Abort> {
+    /// Whether a waiter would get its lock now. If not, it wants the one in its way.
+    fn could_lock(&self, txn: &mut Txn<'_>, live: &Live) -> Result<bool, Abort> {
         let Ok((wish, _)) = Wish::read_from_prefix(&self.note) else { return Ok(true) };
         let range = Range { first: wish.first.get(), last: wish.last.get() };
         let mode = if wish.exclusive != 0 { Mode::Exclusive } else { Mode::Shared };
-        Ok(locks::test(txn, self.record.file().inode, &self.lock_owner(), range, mode)?.is_none())
+        let Some(held) = locks::test(txn, self.record.file().inode, &self.lock_owner(), range, mode)? else {
+            return Ok(true);
+        };
+        live.contest_lock(held.owner.client, self.key.client.into());
+        Ok(false)
     }
 }
 
@@ -192,6 +196,7 @@ impl Unlock {
 /// locks now, and gives the key to go on from if there are more.
 pub(super) fn ready_waiters(
     txn: &mut Txn<'_>,
+    live: &Live,
     from: HolderKey,
     only: Option<InodeNo>,
 ) -> Result<(Vec<StateKey>, Option<HolderKey>), fs::Error> {
@@ -204,7 +209,7 @@ pub(super) fn ready_waiters(
         }
         seen += 1;
         if let Some(waiter) = State::get(txn, StateKey::new(key.client, number.get()))?
-            && waiter.could_lock(txn)?
+            && waiter.could_lock(txn, live)?
         {
             ready.push(waiter.key);
         }

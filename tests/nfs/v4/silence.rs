@@ -59,6 +59,21 @@ fn whatever_meets_the_state_of_a_client_that_has_timed_out_succeeds_at_the_first
 }
 
 #[test]
+fn a_waiter_that_never_asks_again_is_told_when_the_holder_has_timed_out() {
+    run_with_options(Options::default(), async |root| {
+        let (away, waiter) = (Peer::join(&root, 1).await, Peer::with_back_channel(&root, 2).await);
+        let (file, _) = held(&away, "file").await;
+        let open = waiter.open(file, share::READ).await.stateid;
+        assert_eq!(waiter.on(file, Lock::new(open, "waiter", LockType::ReadWait, 0, 1)).await, Err(Status::Denied));
+        root.bench.sleep(5).await;
+        away.notices().await.unwrap();
+        let began = root.bench.rig.fate.now();
+        assert!(matches!(waiter.callback().await, CallbackOperation::NotifyLock(_)));
+        assert!((TIMEOUT_SECONDS..TIMEOUT_SECONDS + 3).contains(&(root.bench.rig.fate.now() - began).as_secs()));
+    });
+}
+
+#[test]
 fn a_silent_client_s_removed_file_gives_way_in_a_full_box() {
     crate::bench::run_with(1, crate::bench::SMALL, Default::default(), async |root| {
         let (away, file) = (Peer::join(&root, 1).await, root.fill("filler").await);
