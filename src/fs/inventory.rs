@@ -108,17 +108,33 @@ impl Listed {
         self.inode.attributes()
     }
 
-    /// Those of its contents and of its trees, as far as they can be found.
-    pub async fn pages(&self, store: &Store) -> Result<Vec<Extent>, Failure> {
-        let has_extents = matches!(self.inode.kind, Kind::File | Kind::Symlink);
-        let mut mappings = extents::listed(&self.inode).unwrap_or_default();
-        let [mut contents, mut xattrs] = [self.inode.tree(), self.inode.xattrs()].map(Entries::of);
-        while let Some(entry) = contents.next(store).await? {
-            mappings.extend(has_extents.then(|| Mapping::decode(&entry.item()).ok()).flatten());
+    /// The first thing that `test` finds in the pages of its contents and of its trees, as far as those can be found.
+    /// Each leaf is tested as it is read, since a file may have millions of extents.
+    pub async fn find_in_pages<T>(
+        &self,
+        store: &Store,
+        mut test: impl FnMut(Extent) -> Option<T>,
+    ) -> Result<Option<T>, Failure> {
+        let listed = extents::listed(&self.inode).unwrap_or_default();
+        if let Some(found) = listed.iter().map(Mapping::extent).find_map(&mut test) {
+            return Ok(Some(found));
         }
-        while xattrs.next(store).await?.is_some() {}
-        let nodes = contents.pages.into_iter().chain(xattrs.pages).map(|first| Extent { first, count: 1 });
-        Ok(mappings.iter().map(Mapping::extent).chain(nodes).collect())
+        let has_contents = matches!(self.inode.kind, Kind::File | Kind::Symlink);
+        for (tree, has_extents) in [(self.inode.tree(), has_contents), (self.inode.xattrs(), false)] {
+            let mut entries = Entries::of(tree);
+            loop {
+                let entry = entries.next(store).await?;
+                let mapping = entry.as_ref().filter(|_| has_extents).and_then(|it| Mapping::decode(&it.item()).ok());
+                let nodes = entries.pages.drain(..).map(|first| Extent { first, count: 1 });
+                if let Some(found) = nodes.chain(mapping.iter().map(Mapping::extent)).find_map(&mut test) {
+                    return Ok(Some(found));
+                }
+                if entry.is_none() {
+                    break;
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// For a directory. Each name is one that a directory may have.

@@ -74,7 +74,7 @@ impl Damage {
         while !self.is_full()
             && let Some(file) = inventory.next(store).await?
         {
-            if let Some(page) = file.pages(store).await?.into_iter().find_map(|extent| store.lost_within(extent)) {
+            if let Some(page) = file.find_in_pages(store, |extent| store.lost_within(extent)).await? {
                 let inode = file.attributes().id.inode;
                 self.note(store, inode, page, store.transact(|txn| fs::path_of(txn, inode)).await?);
             }

@@ -1,8 +1,11 @@
 //! Pages that fail their checksums, on a box with no other copy.
 
+use std::cell::Cell;
+use std::future::poll_fn;
 use std::io::{Read as _, Seek};
 
 use echo::disk::testing::Sizes;
+use echo::fs::Listed;
 use echo::io::PageBytes;
 use echo::nfs::Allow;
 use echo::nfs::client::*;
@@ -65,5 +68,31 @@ fn a_damaged_page_of_old_replies_does_not_stop_changes() {
 
         assert_eq!(send(FIRST + 100).await, Err(Status::Io));
         assert!(together((FIRST + 250..FIRST + 3000).map(send)).await.iter().all(Result::is_ok));
+    });
+}
+
+#[test]
+fn a_file_of_many_extents_is_searched_a_leaf_at_a_time() {
+    const EXTENTS: u64 = 1500;
+    run(async |root| {
+        let (file, store) = (root.create(root.place("file"), 0o644).await, root.bench.store());
+        together((0..EXTENTS).map(|number| root.ok(Write::stable(file, number << 16, "x")))).await;
+        let listed =
+            echo::fs::testing::call(&store, |txn| Listed::find(txn, file.target().unwrap().file)).await.unwrap();
+        let (in_this_turn, mut most_in_a_turn, mut pages) = (Cell::new(0), 0, 0);
+        let mut search = Box::pin(listed.find_in_pages(&store, |extent| {
+            in_this_turn.update(|count| count + 1);
+            most_in_a_turn = in_this_turn.get().max(most_in_a_turn);
+            pages += extent.pages().count() as u64;
+            None::<()>
+        }));
+        let turn = poll_fn(|context| {
+            in_this_turn.set(0);
+            search.as_mut().poll(context)
+        });
+        assert_eq!(turn.await, Ok(None));
+        drop(search);
+        assert!((EXTENTS + 2..EXTENTS + 50).contains(&pages), "{pages} pages of contents and of the tree");
+        assert!(most_in_a_turn < 300, "{most_in_a_turn}");
     });
 }

@@ -246,8 +246,8 @@ impl Salvage<'_> {
     }
 
     async fn write(&mut self, view: &View, file: &Listed, path: &Path) -> Result<(), Obstacle> {
-        let mut pages = file.pages(&view.store).await?.into_iter().chain([Extent { first: file.page, count: 1 }]);
-        if pages.any(|extent| view.doubts(extent)) {
+        let doubted = file.find_in_pages(&view.store, |extent| view.doubts(extent).then_some(())).await?;
+        if doubted.is_some() || view.doubts(Extent { first: file.page, count: 1 }) {
             return Err(Obstacle::Doubtful);
         }
         let (attributes, place) = (file.attributes(), self.top.join(path));
