@@ -135,3 +135,18 @@ fn every_kind_of_file_comes_out_and_damage_to_pages_costs_only_what_needs_them()
     assert_eq!((lost, top.join("hurt").exists(), &report["files"]), (vec!["/directory", "/hurt"], false, &json!(3)));
     assert!(fs::read(top.join(&report["nameless"][0].as_str().unwrap()[1..])).unwrap() == kept);
 }
+
+#[test]
+fn a_box_s_own_lost_and_found_takes_the_place_of_an_empty_one() {
+    let mut server = Server::serving("--size 24M");
+    let mut connection = server.connect();
+    let place = Place::new(connection.mount("/echo"), "lost+found");
+    let directory =
+        connection.call(&MkDir { place, attributes: SetAttributes::with_mode(0o700) }).unwrap().handle.unwrap();
+    connection.write_file(directory, "file", b"kept");
+    server.stop();
+    fs::create_dir_all(server.directory.path().join("disk/lost+found")).unwrap();
+    let (report, top) = salvage(&server, "disk", &fs::read(server.box_file()).unwrap());
+    assert_eq!(report["complete"], true, "{report}");
+    assert_eq!(files_under(&top), BTreeMap::from([("/lost+found/file".into(), b"kept".to_vec())]));
+}

@@ -219,6 +219,11 @@ impl Salvage<'_> {
         }
         self.report.directories += 1;
         let names = versions.names().await?;
+        let mut entries = names.iter().flat_map(|names| &names.entries);
+        if path == Path::new("") && entries.any(|(name, _)| name == NAMELESS_DIRECTORY.as_bytes()) {
+            // An empty one that mkfs left gives way to the box's own. If it cannot, writing that will say so.
+            let _ = std::fs::remove_dir(self.top.join(NAMELESS_DIRECTORY));
+        }
         if !names[0].is_whole {
             self.report.lost.push(Loss { path: shown(path), reason: "some of its names may be lost".into() });
         }
