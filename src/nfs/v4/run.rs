@@ -3,6 +3,7 @@
 //! An operation that fails may have made half a change, and a transaction can only be undone whole. So it is undone,
 //! and the COMPOUND runs again up to that operation, which is then given its failure without running.
 
+use super::Holder;
 use super::compound::{Unrunnable, encode_failure};
 use super::scope::{Effect, Fault, Output, Scope, patch, require};
 use super::sequence::{CACHED_BYTES_MAX, Earlier};
@@ -24,7 +25,7 @@ pub(super) enum Step {
     Again {
         bytes_done: u64,
     },
-    /// Nothing has changed. Run the call again when a delegation has gone.
+    /// Nothing has changed. Run the call again when a delegation or a silent client has gone.
     Delegated,
 }
 
@@ -47,6 +48,7 @@ pub(super) struct Trouble {
 struct Cut {
     index: usize,
     status: Status,
+    lacks_space: bool,
     trouble: Option<Trouble>,
 }
 
@@ -54,6 +56,8 @@ struct Cut {
 enum Pass {
     Done(Step),
     Undo(Cut),
+    /// What is in its way may be a delegation that it has itself granted, and that nobody could return.
+    UndoGrants,
 }
 
 pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs::Error> {
@@ -63,7 +67,7 @@ pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs:
     if was_empty {
         return Ok(again);
     }
-    let (call, mut cut) = (attempt.call, None);
+    let (call, mut cut, mut may_delegate) = (attempt.call, None, true);
     loop {
         if call.demand.is_change {
             txn.begin_change()?;
@@ -83,17 +87,30 @@ pub(super) fn step(txn: &mut Txn<'_>, attempt: &Attempt<'_>) -> Result<Step, fs:
             saved: None,
             out: Output::new(rpc::reply_header_in(Vec::with_capacity(REPLY_CAPACITY), call.header.xid)),
             effects: Vec::new(),
+            may_delegate,
+            granted: Vec::new(),
             is_last: false,
             bytes_done: attempt.bytes_done,
         };
         let failed = match scope.pass(cut, attempt.may_wait)? {
             Pass::Done(step) => return Ok(step),
             Pass::Undo(failed) => cut.insert(failed),
+            Pass::UndoGrants => {
+                txn.rollback();
+                may_delegate = false;
+                continue;
+            }
         };
         txn.rollback();
         // Whoever has just removed a file to make room should find that room.
         if failed.status == Status::NoSpc && fs::has_orphans(txn)? {
             return fs::reap(txn).map(|_| again);
+        }
+        if failed.lacks_space && attempt.live.contest_space() == Holder::Leaves {
+            if attempt.may_wait {
+                return Ok(Step::Delegated);
+            }
+            failed.status = Status::Delay;
         }
     }
 }
@@ -126,7 +143,11 @@ impl Scope<'_, '_> {
                 (Some(Cut { status, .. }), _) | (_, &Err(Unrunnable { status, .. })) => Err(status.into()),
                 (None, Ok(operation)) => self.run_within_limits(index, operation, has_changed),
             };
-            let mut failed = Cut { index, status: Status::Io, trouble: cut.and_then(|cut| cut.trouble) };
+            if outcome.is_err() {
+                self.granted.iter().for_each(|delegation| self.live.cancel_recall(*delegation));
+            }
+            let mut failed =
+                Cut { index, status: Status::Io, lacks_space: false, trouble: cut.and_then(|cut| cut.trouble) };
             match &outcome {
                 Ok(()) if index == 0 && self.seat.as_ref().is_some_and(|seat| seat.earlier.is_some()) => {
                     return Ok(self.replay(&places));
@@ -137,6 +158,7 @@ impl Scope<'_, '_> {
                     continue;
                 }
                 Err(Fault::Status(status)) => failed.status = *status,
+                Err(Fault::Full) => (failed.status, failed.lacks_space) = (Status::NoSpc, true),
                 Err(Fault::Denied(_)) => failed.status = Status::Denied,
                 Err(Fault::Trouble(error)) if index == 0 || *error == fs::Error::Abort(Abort::Retry) => {
                     return Err(*error);
@@ -145,6 +167,7 @@ impl Scope<'_, '_> {
                     let operation = operation.as_ref().map_or("", Op::name);
                     failed.trouble = Some(Trouble { operation, file: self.file().ok(), error: *error });
                 }
+                Err(Fault::Delegated) if !self.granted.is_empty() => return Ok(Pass::UndoGrants),
                 Err(Fault::Delegated) if may_wait => {
                     self.txn.rollback();
                     return Ok(Pass::Done(Step::Delegated));

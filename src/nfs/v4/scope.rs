@@ -32,6 +32,9 @@ pub(super) struct Scope<'a, 'b> {
     pub saved: Option<Focus>,
     pub out: Output,
     pub effects: Vec<Effect>,
+    pub may_delegate: bool,
+    /// The delegations that this run has granted.
+    pub granted: Vec<StateKey>,
     /// Whether the running operation is the last.
     pub is_last: bool,
     /// How much of a long operation's range earlier transactions have covered.
@@ -60,7 +63,9 @@ pub(super) enum Fault {
     Status(Status),
     /// So is this, but what the operation has changed stays.
     Denied(Box<LockDenied>),
-    /// The box could not give one.
+    /// The box has no space for it. A client's own limit is a `Status`, since no other's going would help.
+    Full,
+    /// The box could not give an answer.
     Trouble(fs::Error),
     /// A delegation is in the way, and is being recalled. Or a silent client's state is, and is being removed.
     Delegated,
@@ -91,7 +96,7 @@ impl From<fs::Error> for Fault {
             fs::Error::IsDirectory => Status::IsDir,
             fs::Error::Invalid | fs::Error::NotSync => Status::Inval,
             fs::Error::FileTooLarge => Status::FBig,
-            fs::Error::NoSpace => Status::NoSpc,
+            fs::Error::NoSpace => return Fault::Full,
             fs::Error::TooManyLinks => Status::MLink,
             fs::Error::NameTooLong => Status::NameTooLong,
             fs::Error::NotEmpty => Status::NotEmpty,

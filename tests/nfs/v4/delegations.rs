@@ -93,6 +93,19 @@ fn readers_share_a_delegation_and_its_holder_is_not_in_its_own_way() {
 }
 
 #[test]
+fn setting_a_mode_with_a_delegation_s_stateid_spares_only_that_delegation() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (file, stateid) = delegated(&holder, "own", share::WRITE).await;
+        let chmod = SetAttr { stateid, attributes: Fattr::default().with(attribute::MODE, 0o600u32) };
+        holder.on(file, chmod.clone()).await.unwrap();
+        assert_eq!(holder.attribute(file, attribute::MODE).await, Ok(0o600u32));
+        let other = delegated(&holder, "other", share::WRITE).await;
+        against(&holder, other, holder.on(other.0, chmod)).await.unwrap();
+    });
+}
+
+#[test]
 fn what_may_come_from_the_holder_s_second_cache_waits_for_a_recall() {
     run(async |root| {
         let holder = Peer::with_back_channel(&root, 1).await;
@@ -120,6 +133,27 @@ fn what_may_come_from_the_holder_s_second_cache_waits_for_a_recall() {
         holder.on(read, Open::current("second", share::READ | want::NONE)).await.unwrap();
         assert_eq!(holder.open(written, share::READ).await.delegation, Delegation::None);
         assert_eq!(holder.open(read, share::BOTH).await.delegation, Delegation::None);
+    });
+}
+
+#[test]
+fn a_compound_does_not_wait_for_a_delegation_that_it_would_itself_grant() {
+    run(async |root| {
+        let holder = Peer::with_back_channel(&root, 1).await;
+        let (file, next) = (root.create(root.place("file"), 0o666).await, root.create(root.place("next"), 0o666).await);
+        holder.open(next, share::READ | want::NONE).await;
+        let chmod =
+            SetAttr { stateid: StateId::ANONYMOUS, attributes: Fattr::default().with(attribute::MODE, 0o600u32) };
+        let began = root.bench.rig.fate.now();
+        let results = holder.run(ops![PutFh { file }, Open::current("o", share::BOTH), chmod]).await;
+        assert_eq!((results.status, results.get::<Open>().unwrap().delegation), (Ok(()), Delegation::None));
+        assert_eq!((root.bench.rig.fate.now() - began).as_secs(), 0);
+
+        // This one has the number of the one that was not granted, and is not taken for overdue.
+        root.bench.sleep(1).await;
+        let stateid = holder.open(next, share::READ).await.delegation.stateid().expect("a delegation");
+        root.bench.sleep(RECALL_SECONDS + 5).await;
+        assert_eq!(holder.read(next, stateid).await, Ok(Bytes::new()));
     });
 }
 

@@ -219,6 +219,11 @@ impl Salvage<'_> {
         }
         self.report.directories += 1;
         let names = versions.names().await?;
+        let mut entries = names.iter().flat_map(|names| &names.entries);
+        if path == Path::new("") && entries.any(|(name, _)| name == NAMELESS_DIRECTORY.as_bytes()) {
+            // An empty one that mkfs left gives way to the box's own. If it cannot, writing that will say so.
+            let _ = std::fs::remove_dir(self.top.join(NAMELESS_DIRECTORY));
+        }
         if !names[0].is_whole {
             self.report.lost.push(Loss { path: shown(path), reason: "some of its names may be lost".into() });
         }
@@ -246,8 +251,8 @@ impl Salvage<'_> {
     }
 
     async fn write(&mut self, view: &View, file: &Listed, path: &Path) -> Result<(), Obstacle> {
-        let mut pages = file.pages(&view.store).await?.into_iter().chain([Extent { first: file.page, count: 1 }]);
-        if pages.any(|extent| view.doubts(extent)) {
+        let doubted = file.find_in_pages(&view.store, |extent| view.doubts(extent).then_some(())).await?;
+        if doubted.is_some() || view.doubts(Extent { first: file.page, count: 1 }) {
             return Err(Obstacle::Doubtful);
         }
         let (attributes, place) = (file.attributes(), self.top.join(path));
