@@ -105,7 +105,7 @@ impl Nemesis {
         }
     }
 
-    async fn strike_at_rare_moment(&self) {
+    pub async fn strike_at_rare_moment(&self) {
         let wanted = [Stage::Gather, Stage::Sync, Stage::Record][self.below(3)];
         let moment = |node: &Rc<Node>| match node.replica().map(|replica| replica.beacon()) {
             None => (node.process.borrow().is_some() && self.fate.chance(0.05)).then_some("recovery"),

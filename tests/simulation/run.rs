@@ -72,6 +72,8 @@ async fn abuse(cluster: &Rc<Cluster>, crowd: &Rc<Crowd>, tenancy: &Tenancy) -> O
     cluster.heal();
     if fate.chance(0.8) {
         cluster.await_health().await;
+    } else if fate.chance(0.5) {
+        nemesis.strike_at_rare_moment().await;
     }
     nemesis.rage(fate.roll(|random| random.usize(4..18))).await;
 

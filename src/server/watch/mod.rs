@@ -171,6 +171,8 @@ impl Monitor {
                 sights.push(self.sight(index, Some(self.status_of_missing(index, other))));
             }
         }
+        // A box that is shown in service can be mounted.
+        self.update_signposts();
         self.watch.boxes.borrow_mut().retain(|name, _| sights.iter().any(|sight| sight.name == *name));
         Ok(sights)
     }
