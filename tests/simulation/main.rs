@@ -85,7 +85,7 @@ fn run_all(seeds: impl Iterator<Item = u64> + Send) -> BTreeMap<&'static str, u6
 
 #[test]
 fn a_quick_set_of_seeds_is_clean_and_reaches_every_rare_path() {
-    let reached = run_all(0..300);
+    let reached = run_all(0..400);
     let missed: Vec<_> = RARE_PATHS.iter().filter(|(path, _)| !reached.contains_key(path)).collect();
     assert!(missed.is_empty(), "never reached: {missed:?}");
 }
